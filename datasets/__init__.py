@@ -1,0 +1,5 @@
+"""Bundled example data (`load`, `catalog`), and the reading and checking of tables."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,2 @@
+from .bundled import catalog as catalog
+from .bundled import load as load

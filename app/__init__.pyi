@@ -1,0 +1,17 @@
+from . import datasets as datasets
+from . import models as models
+from ._catalog import catalog as catalog
+from ._catalog import load as load
+from .datasets.errors import DataWarning as DataWarning
+from .datasets.errors import FitWarning as FitWarning
+from .datasets.errors import InputError as InputError
+from .datasets.errors import LimitError as LimitError
+from .datasets.errors import NotApplicableError as NotApplicableError
+from .datasets.errors import RiskzooError as RiskzooError
+from .datasets.errors import StorageError as StorageError
+from .datasets.reader import read_table as read_table
+from .datasets.sizes import limits as limits
+from .inference.fit import Fit as Fit
+from .inference.loo import compare as compare
+from .models.base import Model as Model
+from .models.priors import Prior as Prior

@@ -1,0 +1,1 @@
+"""Engines, diagnostics, storage and reports. Nothing here knows a particular model."""

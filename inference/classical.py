@@ -1,0 +1,60 @@
+"""The base of every `classical()` result: the paper's own estimator, test or algorithm."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..datasets import options
+from ..datasets.errors import NotApplicableError
+from . import plots
+from .draws import PROB
+from .report.blocks import Block, TableBlock, plain_text
+from .report.render import render
+
+
+class Classical(ABC):
+    """A point estimate with its frequentist uncertainty."""
+
+    title: ClassVar[str]
+
+    @abstractmethod
+    def summary(self, prob: float = PROB) -> pd.DataFrame:
+        """`estimate`, `se`, `lower` and `upper`, with rows labelled as in `fit.summary()`."""
+
+    def plot(self, kind: str | None = None, **settings: Any) -> plots.Figure:
+        """Draw one of `plot_kinds`, by default the first."""
+        return plots.draw(self._plots(), kind, **settings)
+
+    @property
+    def plot_kinds(self) -> tuple[str, ...]:
+        return tuple(self._plots())
+
+    def predict(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
+        raise NotApplicableError(
+            f"{self.title} has nothing to predict for new rows: see summary()."
+        )
+
+    @abstractmethod
+    def _plots(self) -> dict[str, plots.Plot]: ...
+
+    def _details(self) -> Iterable[Block]:
+        """What the report shows after the estimates: tests, paths and their plots."""
+        return ()
+
+    def __repr__(self) -> str:
+        return f"{self.title}\n{plain_text(self.summary())}"
+
+    def _repr_html_(self) -> str:
+        return render("card.html", title=self.title, blocks=[TableBlock(self.summary())])
+
+
+def wald_table(labels: Sequence[str], estimate: Any, se: Any, prob: float = PROB) -> pd.DataFrame:
+    """A classical summary with normal intervals."""
+    estimate, se = np.ravel(estimate), np.ravel(se)
+    reach = special.ndtri((1 + options.probability("prob", prob)) / 2) * se
+    columns = {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach}
+    return pd.DataFrame(columns, index=pd.Index(labels))

@@ -1,0 +1,130 @@
+"""One visual style, and the plots that any posterior can give."""
+
+import io
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib as mpl
+import matplotlib.figure
+import numpy as np
+import pandas as pd
+from cycler import cycler
+
+from ..datasets import options
+
+BLUE, ORANGE, GREEN, RED, PURPLE, GREY = COLORS = (
+    "#1f5f99", "#d9791c", "#2a8a68", "#b5352f", "#7a5aa6", "#6b7280",
+)  # fmt: skip
+"""Posterior results are blue, classical ones orange, and data and references grey."""
+
+WIDTH = 8.4
+_STYLE: Any = {
+    "axes.edgecolor": "#9ca3af",
+    "axes.formatter.useoffset": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.prop_cycle": cycler(color=COLORS),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "date.converter": "concise",
+    "font.size": 9,
+    "grid.color": "#eceef1",
+    "legend.frameon": False,
+    "lines.linewidth": 1.6,
+    "lines.markersize": 4.5,
+}
+
+
+class Figure(matplotlib.figure.Figure):
+    """A figure that shows once in Jupyter, and leaves pyplot's state alone until `show()`."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self, dpi=100)
+
+    def show(self, warn: bool = True) -> None:
+        from matplotlib import pyplot
+
+        pyplot.figure(self)
+        pyplot.show()
+
+
+@dataclass(frozen=True)
+class Plot:
+    """A named view of a result. Reports show it in the answer, or among the checks."""
+
+    draw: Callable[..., Figure]
+    caption: str
+    check: bool = False
+
+
+@contextmanager
+def style() -> Iterator[None]:
+    with mpl.rc_context(_STYLE):
+        yield
+
+
+def draw(plots: Mapping[str, Plot], kind: str | None, **settings: Any) -> Figure:
+    """Draw the plot of that name, by default the first, in the house style."""
+    kind = next(iter(plots)) if kind is None else options.choice("plot", kind, plots)
+    with style():
+        return plots[kind].draw(**settings)
+
+
+def panels(
+    count: int = 1, *, columns: int = 3, height: float = 3.2, **shared: Any
+) -> tuple[Figure, list[Any]]:
+    """A page-wide figure with `count` axes, in rows of `columns` that are each `height` inches."""
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(WIDTH, height * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def text(label: object) -> str:
+    """A user's label, safe from matplotlib's reading of dollar signs as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def png(figure: matplotlib.figure.Figure, dpi: int = 150) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def forest(axis: Any, tables: Mapping[str, pd.DataFrame], centre: str = "mean") -> None:
+    """Points with intervals, a row for each label and a colour for each table."""
+    labels = next(iter(tables.values())).index
+    shifts = np.linspace(-0.3, 0.3, len(tables) + 2)[1:-1] * 1.6
+    for (name, table), shift, color in zip(tables.items(), shifts, COLORS, strict=False):
+        table, y = table.reindex(labels), np.arange(len(labels)) + shift
+        axis.hlines(y, table["lower"], table["upper"], color=color)
+        axis.plot(table[centre], y, "o", color=color, label=text(name))
+    axis.set_yticks(range(len(labels)), [text(name) for name in labels])
+    axis.set_ylim(len(labels) - 0.4, -0.6)
+    axis.grid(axis="y", visible=False)
+    if len(tables) > 1:
+        axis.legend()
+
+
+def traces(labels: pd.Index, values: np.ndarray) -> Figure:
+    """Each quantity's chains against the draw number, beside their histograms."""
+    figure, axes = panels(
+        2 * len(labels), columns=2, height=1.35, width_ratios=[4, 1], sharey="row"
+    )
+    for name, chains, path, side in zip(labels, values, axes[::2], axes[1::2], strict=True):
+        bins = np.histogram_bin_edges(chains[np.isfinite(chains)], bins=30)
+        for chain in chains:
+            path.plot(chain, linewidth=0.4, alpha=0.7)
+            side.hist(chain, bins=bins, histtype="step", orientation="horizontal")
+        path.set_title(text(name))
+        path.margins(x=0)
+        side.set_xticks([])
+    axes[-2].set_xlabel("Draw")
+    return figure

@@ -1,0 +1,5 @@
+"""The model base, formulas, priors, likelihood components, and one package a family."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,1 @@
+from . import likelihoods as likelihoods

@@ -1,0 +1,1 @@
+"""Credit risk: default dependence, portfolio loss, and default prediction."""

@@ -1,0 +1,5 @@
+"""Likelihoods and loss criteria to call inside your own `pm.Model`."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,1 @@
+"""Tail risk: conditional quantiles and how they pass between firms."""

@@ -1,7 +1,9 @@
 from . import datasets as datasets
 from . import models as models
+from . import splits as splits
 from ._catalog import catalog as catalog
 from ._catalog import load as load
+from ._jobs import run as run
 from .datasets.errors import DataWarning as DataWarning
 from .datasets.errors import FitWarning as FitWarning
 from .datasets.errors import InputError as InputError
@@ -11,6 +13,8 @@ from .datasets.errors import RiskzooError as RiskzooError
 from .datasets.errors import StorageError as StorageError
 from .datasets.reader import read_table as read_table
 from .datasets.sizes import limits as limits
+from .inference.backtest import backtest as backtest
+from .inference.coverage import coverage as coverage
 from .inference.fit import Fit as Fit
 from .inference.loo import compare as compare
 from .models.base import Model as Model

@@ -1,7 +1,10 @@
 """Every error and warning that riskzoo raises on purpose."""
 
+import functools
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -34,11 +37,29 @@ class FitWarning(UserWarning):
     """A fit failed its diagnostics, or a job lost some of its results."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Gather riskzoo's warnings instead of showing them. Unlike `catch_warnings`, thread-safe."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the caller's own line, however deep inside the package the cause was found."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     root = Path(__file__).parents[1]
-    layers = tuple(str(root / layer) for layer in ("datasets", "inference", "models"))
-    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=layers)
+    ours = [str(root / layer) for layer in ("app", "datasets", "inference", "models")]
+    inside = (*ours, functools.__file__.removesuffix(".py"))
+    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=inside)
 
 
 def listing(values: Iterable[object], most: int = 12) -> str:

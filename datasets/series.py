@@ -97,7 +97,7 @@ def _describe_gaps(index: pd.Index, name: str) -> str | None:
     times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     steps = np.asarray((times[1:] - times[:-1]) / pd.Timedelta(days=1))
     usual = np.median(steps)
-    trading = usual <= 1 and (times.dayofweek >= 5).mean() < 0.1
+    trading = usual <= 1 and (times.day_of_week >= 5).mean() < 0.1
     gaps = np.flatnonzero(steps > (5.5 if trading else 1.75 * usual))
     if not gaps.size:
         return None

@@ -5,7 +5,6 @@ parts; a fit that was given as input is a subgroup of the same shape. See docs/s
 """
 
 import json
-import warnings
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
@@ -15,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..datasets.errors import DataWarning, LimitError, StorageError
+from ..datasets.errors import LimitError, StorageError, collect_warnings
 from .codec import decode, encode
 from .draws import coordinate
 from .files import replacing
@@ -142,8 +141,7 @@ def _restore(tree: Any, resolve: Callable[[str], type[Subject]]) -> Any:
     for name, labels in record["labels"].items():
         data = tree[name].to_dataset()[record["variables"][name]].load().drop_encoding()
         groups[name] = data.assign_coords({dim: (dim, _index(x)) for dim, x in labels.items()})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # They were raised when the model was built.
+    with collect_warnings():  # They were shown when the model was first built.
         model = resolve(record["class"])._restore(record["model"])
     idata, run = xr.DataTree.from_dict(groups), Run(**record["run"])
     return model._fit_type()(

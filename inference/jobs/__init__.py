@@ -1,0 +1,1 @@
+"""Many fits: splits of the data, the parallel runner, and its checkpoints."""

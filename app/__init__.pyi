@@ -18,4 +18,5 @@ from .inference.coverage import coverage as coverage
 from .inference.fit import Fit as Fit
 from .inference.loo import compare as compare
 from .models.base import Model as Model
+from .models.credit.regime import RegimeFactorLoadings as RegimeFactorLoadings
 from .models.priors import Prior as Prior

@@ -1,0 +1,1 @@
+from .regimes import regime_mixture as regime_mixture

@@ -13,6 +13,7 @@ from ....inference.draws import interval
 from ....inference.protocol import Run
 from . import market
 
+NOTABLE_WIDENING = 1.25
 _MONITORED_FIRMS = 25
 _MAX_R_HAT_OF_MANY = 1.025
 """Among thousands of well-mixed quantities, a few pass 1.01 by chance."""
@@ -70,10 +71,14 @@ def regimes(z: np.ndarray, laws: np.ndarray, em: np.ndarray, joint: bool) -> Ite
             yield Finding("fail", "states", message, 'Refit with states="market".')
 
 
+def design_effect(errors: np.ndarray) -> float:
+    """The sd of the firms' summed errors, over what it would be if they were independent."""
+    return float(np.sqrt(np.sum(errors.sum(axis=0) ** 2) / np.sum(errors**2)))
+
+
 def shared_errors(errors: np.ndarray) -> Iterator[Finding]:
     """Pooling takes the firms' errors as independent. If not, their average is less certain."""
-    widening = np.sqrt(np.sum(errors.sum(axis=0) ** 2) / np.sum(errors**2))
-    if widening > 1.25:
+    if (widening := design_effect(errors)) > NOTABLE_WIDENING:
         message = (
             "The firms move together beyond the market, so the intervals of averages over firms, "
             f"such as slope_gap_mean, should be about {widening:.1f} times as wide, and loadings "

@@ -12,7 +12,7 @@ from ....datasets import options
 from ....datasets.errors import InputError
 from ....inference import plots
 from ....inference.classical import Classical
-from ....inference.draws import PROB, interval, label
+from ....inference.draws import PROB, coordinate, interval, label
 from ....inference.report.blocks import Block
 from ....inference.threads import one_blas_thread, thread_map
 from . import market, views
@@ -42,7 +42,7 @@ class RegimeEM(Classical):
 
     def __init__(self, residuals: pd.DataFrame, law: np.ndarray, bootstrap: int, seed: int) -> None:
         self._panel, self._law = Panel.of(residuals), law
-        self._dates, self._firms = residuals.index, residuals.columns[1:].rename("firm")
+        self._dates, self._firms = residuals.index, coordinate(residuals.columns[1:]).rename("firm")
         self._bootstrap, self._seed = bootstrap, seed
         states = pd.Index(STATES, name="state")
         self.omega = float(law[0])

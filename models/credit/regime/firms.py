@@ -5,8 +5,9 @@
 A weight is a state's probability, or 0 or 1 where states are drawn. All ones give the model with
 one state. Arrays are shaped (firm, day); `u` is 0 where `seen` is 0.
 
-A firm's `theta` is (a_H, a_Q, b_H, δ, τ_H², τ_Q²), and `hyper` is (b̄, δ̄, κ_b², κ_δ²). `prior` has
-a row of two parameters for each of a, τ², b̄, δ̄, κ_b² and κ_δ².
+A firm's `theta` is (a_H, a_Q, b_H, δ, τ_H², τ_Q²). Its overall slope b = b_H - (1 - c) δ is
+N(b̄, κ_b²) and its gap δ is N(δ̄, κ_δ²), where the `anchor` c is the hectic share of ΣZ². `hyper` is
+(b̄, δ̄, κ_b², κ_δ²). `prior` has a row of two parameters for each of a, τ², b̄, δ̄, κ_b² and κ_δ².
 """
 
 import math
@@ -46,7 +47,7 @@ def _scale_step(
     nu: float,
     prior: np.ndarray,
 ) -> tuple[float, float, float, float, float, float]:
-    """At (τ_H², τ_Q²): the log posterior of their logs, where Fisher scoring leads from there,
+    """At (τ_H², τ_Q²): the log posterior, where Fisher scoring leads from there,
     and the Cholesky factor of the information."""
     tail = 1 / nu
     logs = heavy = plain = score = score_h = count = share = share2 = 0.0
@@ -67,17 +68,19 @@ def _scale_step(
             count, share, share2 = count + m[t], share + part, share2 + part * part
         logs, heavy = logs + np.log(variances), heavy + np.log(excess)
     shape, scale = prior[1, 0], prior[1, 1]
-    x, y = np.log(hectic), np.log(quiet)
-    value = -0.5 * (logs + count * x + ((nu + 1) * heavy if tail else plain))
-    value -= shape * (x + y) + scale / hectic + scale / quiet
-    gx, gy = score_h / 2 - shape + scale / hectic, (score - score_h) / 2 - shape + scale / quiet
+    value = -0.5 * (logs + count * np.log(hectic) + ((nu + 1) * heavy if tail else plain))
+    value -= (shape + 1) * np.log(hectic * quiet) + scale / hectic + scale / quiet
+    # The score and the information are for relative changes of the two variances.
+    gx = score_h / 2 - shape - 1 + scale / hectic
+    gy = (score - score_h) / 2 - shape - 1 + scale / quiet
     unit = 0.5 / (1 + 3 * tail)
-    xx, xy = unit * share2 + shape, unit * (share - share2)
-    yy = unit * (count - 2 * share + share2) + shape
+    xx, xy = unit * share2 + scale / hectic + 1, unit * (share - share2)
+    yy = unit * (count - 2 * share + share2) + scale / quiet + 1
     det = xx * yy - xy * xy
     dx, dy = (yy * gx - xy * gy) / det, (xx * gy - xy * gx) / det
-    damp = 1 / max(1.0, abs(dx), abs(dy))
-    return value, x + damp * dx, y + damp * dy, np.sqrt(xx), xy / np.sqrt(xx), np.sqrt(det / xx)
+    damp = 0.8 / max(0.8, -dx, -dy)
+    root = np.sqrt(xx) / hectic, xy / np.sqrt(xx) / quiet, np.sqrt(det / xx) / quiet
+    return value, hectic * (1 + damp * dx), quiet * (1 + damp * dy), root[0], root[1], root[2]
 
 
 @_kernel
@@ -96,17 +99,21 @@ def _draw_scales(
     theta: np.ndarray,
     nu: float,
     prior: np.ndarray,
+    steps: int,
 ) -> None:
-    """A Metropolis step for both τ², with the Student mixing weights integrated out."""
+    """Metropolis steps for both τ², with the Student mixing weights integrated out."""
     here = _scale_step(squares, seen, p, theta[4], theta[5], nu, prior)
-    reach = np.sqrt(_PROPOSAL_DF / 2 / rng.standard_gamma(_PROPOSAL_DF / 2))
-    dy = reach * rng.standard_normal() / here[5]
-    x, y = here[1] + (reach * rng.standard_normal() - here[4] * dy) / here[3], here[2] + dy
-    there = _scale_step(squares, seen, p, np.exp(x), np.exp(y), nu, prior)
-    back = _log_proposal(there, np.log(theta[4]), np.log(theta[5]))
-    ratio = there[0] - here[0] + back - _log_proposal(here, x, y)
-    if np.log(rng.random()) < ratio and math.isfinite(there[0]):
-        theta[4], theta[5] = np.exp(x), np.exp(y)
+    for _ in range(steps):
+        reach = np.sqrt(_PROPOSAL_DF / 2 / rng.standard_gamma(_PROPOSAL_DF / 2))
+        dy = reach * rng.standard_normal() / here[5]
+        x, y = here[1] + (reach * rng.standard_normal() - here[4] * dy) / here[3], here[2] + dy
+        if min(x, y) <= 0:
+            continue
+        there = _scale_step(squares, seen, p, x, y, nu, prior)
+        back = _log_proposal(there, theta[4], theta[5])
+        ratio = there[0] - here[0] + back - _log_proposal(here, x, y)
+        if np.log(rng.random()) < ratio and math.isfinite(there[0]):
+            theta[4], theta[5], here = x, y, there
 
 
 @_kernel
@@ -118,6 +125,7 @@ def _normal_equations(
     squares: np.ndarray,
     gammas: np.ndarray,
     theta: np.ndarray,
+    c: float,
     nu: float,
     prior: np.ndarray,
     out: np.ndarray,
@@ -138,10 +146,10 @@ def _normal_equations(
         u0, u1, uz0, uz1 = u0 + w * u[t], u1 + wp * u[t], uz0 + w * x * u[t], uz1 + wp * x * u[t]
     precision = 1 / prior[0, 1] ** 2
     pull = precision * prior[0, 0]
-    out[0, 0], out[0, 1], out[0, 2], out[0, 3] = w2 + precision, w1 - w2, z1, z2 - z1
-    out[1, 1], out[1, 2], out[1, 3] = w0 - 2 * w1 + w2 + precision, z0 - z1, 2 * z1 - z0 - z2
-    out[2, 2], out[2, 3], out[3, 3] = zz0, zz1 - zz0, zz2 - 2 * zz1 + zz0
-    out[0, 4], out[1, 4], out[2, 4], out[3, 4] = u1 + pull, u0 - u1 + pull, uz0, uz1 - uz0
+    out[0, 0], out[0, 1], out[0, 2], out[0, 3] = w2 + precision, w1 - w2, z1, z2 - c * z1
+    out[1, 1], out[1, 2], out[1, 3] = w0 - 2 * w1 + w2 + precision, z0 - z1, z1 - z2 - c * (z0 - z1)
+    out[2, 2], out[2, 3], out[3, 3] = zz0, zz1 - c * zz0, zz2 - 2 * c * zz1 + c * c * zz0
+    out[0, 4], out[1, 4], out[2, 4], out[3, 4] = u1 + pull, u0 - u1 + pull, uz0, uz1 - c * uz0
     for pivot in range(2):
         for row in range(pivot + 1, 4):
             for column in range(row, 5):
@@ -187,6 +195,7 @@ def _draw_coefficients(
     equations: np.ndarray,
     theta: np.ndarray,
     hyper: np.ndarray,
+    anchor: float,
     prior: np.ndarray,
 ) -> None:
     """Slice steps for the κ², then the means, then every firm's four coefficients, as one block.
@@ -216,6 +225,7 @@ def _draw_coefficients(
             for column in range(row + 1, 4):
                 rest -= e[row, column] * theta[i, column]
             theta[i, row] = rest / e[row, row] + rng.standard_normal() / np.sqrt(e[row, row])
+        theta[i, 2] += (1 - anchor) * theta[i, 3]
 
 
 @_kernel
@@ -240,6 +250,7 @@ def firm_sweeps(
     seen: np.ndarray,
     z: np.ndarray,
     weights: np.ndarray,
+    anchors: np.ndarray,
     theta: np.ndarray,
     hyper: np.ndarray,
     nu: float,
@@ -262,12 +273,22 @@ def firm_sweeps(
             for k in range(models):
                 p, own = weights[k], theta[k, i]
                 _squared_errors(u[i], seen[i], z, p, own, squares)
-                _draw_scales(rng, squares, seen[i], p, own, nu, prior)
+                _draw_scales(rng, squares, seen[i], p, own, nu, prior, 2)
                 _normal_equations(
-                    u[i], seen[i], z, p, squares, gammas, own, nu, prior, equations[k, i]
+                    u[i],
+                    seen[i],
+                    z,
+                    p,
+                    squares,
+                    gammas,
+                    own,
+                    anchors[k],
+                    nu,
+                    prior,
+                    equations[k, i],
                 )
         for k in range(models):
-            _draw_coefficients(rng, equations[k], theta[k], hyper[k], prior)
+            _draw_coefficients(rng, equations[k], theta[k], hyper[k], anchors[k], prior)
             for j in range(4):
                 hypers[n, k, j] = hyper[k, j]
             for i in range(firms):

@@ -142,6 +142,8 @@ class Pilot(NamedTuple):
     laws: np.ndarray
     hectic: np.ndarray
     """Each day's posterior probability of the hectic state."""
+    anchor: float
+    """The hectic days' share of ΣZ², which is their weight in a firm's overall slope."""
     centre: np.ndarray
     root: np.ndarray
     """With `centre`, a Student proposal for (logit ω, μ_H, μ_Q, log σ_H, log σ_Q)."""
@@ -155,7 +157,8 @@ def run_pilot(z: np.ndarray, start: np.ndarray, prior: np.ndarray) -> Pilot:
         laws = mixture_sweeps(rng, z, law, prior, centre, root, gibbs, jumps, _PILOT_DRAWS)
         free = np.column_stack([special.logit(laws[:, 0]), laws[:, 1:3], np.log(laws[:, 3:])])
         centre, root = free.mean(axis=0), np.linalg.cholesky(np.cov(free.T) + 1e-10 * np.eye(5))
-    return Pilot(laws, hectic_probability(z, laws).mean(axis=0), centre, root)
+    hectic = hectic_probability(z, laws).mean(axis=0)
+    return Pilot(laws, hectic, float(np.average(hectic, weights=z**2)), centre, root)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

@@ -130,6 +130,9 @@ class RegimeFactorLoadings(Model[RegimeFit]):
         seed: int,
         days: int = 1250,
         firms: int = 20,
+        omega: float = 0.78,
+        mu: tuple[float, float] = (-0.03, 0.09),
+        sigma: tuple[float, float] = (1.12, 0.24),
         slope: float = 0.5,
         slope_gap: float = 0.0,
         spread: float = 0.0,
@@ -138,7 +141,7 @@ class RegimeFactorLoadings(Model[RegimeFit]):
         nu: float = 5,
         states: Literal["market", "joint"] = "market",
     ) -> tuple[Self, Truth]:
-        """Residuals with the market regimes of the paper's Table 2, and one state a day.
+        """Residuals with one state a day; by default with the regimes of the paper's Table 2.
 
         Firms' hectic slopes are normal around `slope` with sd `spread`. Their quiet slopes are
         lower by a gap that is normal around `slope_gap` with sd `gap_spread`. `tau` is one scale,
@@ -147,23 +150,19 @@ class RegimeFactorLoadings(Model[RegimeFit]):
         """
         rng = np.random.default_rng(options.integer("seed", seed, 0))
         days, firms = options.integer("days", days), options.integer("firms", firms)
-        omega, mu, sigma = 0.78, np.array([-0.03, 0.09]), np.array([1.12, 0.24])
+        omega, means, sds = options.probability("omega", omega), np.array(mu), np.array(sigma)
         hectic, gap = rng.normal([[slope], [slope_gap]], [[spread], [gap_spread]], (2, firms))
         slopes, level = np.stack([hectic, hectic - gap]), np.zeros((2, firms))
         scales = level + np.reshape(tau, (-1, 1))
-        values = draw_days(rng, (days,), omega, mu, sigma, level, slopes, scales, nu)
+        values = draw_days(rng, (days,), omega, means, sds, level, slopes, scales, nu)
         names = ["market", *(f"firm {i + 1}" for i in range(firms))]
         table = pd.DataFrame(values, pd.bdate_range("2003-01-01", periods=days, name="date"), names)
         model = cls(table, "market", filter=None, nu=nu, states=states)
         sd = table.std().to_numpy()
-        mu, sigma, slopes, scales = (
-            mu / sd[0],
-            sigma / sd[0],
-            slopes * sd[0] / sd[1:],
-            scales / sd[1:],
-        )
-        truth: Truth = {"omega": omega, "mu": mu, "sigma": sigma, "slope": slopes, "tau": scales}
-        truth |= sampler.moments(mu[:, None], sigma[:, None], level, slopes, scales, nu)
+        means, sds = means / sd[0], sds / sd[0]
+        slopes, scales = slopes * sd[0] / sd[1:], scales / sd[1:]
+        truth: Truth = {"omega": omega, "mu": means, "sigma": sds, "slope": slopes, "tau": scales}
+        truth |= sampler.moments(means[:, None], sds[:, None], level, slopes, scales, nu)
         truth["alpha_gap"] = truth["alpha"][0] - truth["alpha"][1]
         truth["slope_gap"] = slopes[0] - slopes[1]
         truth["slope_gap_mean"] = slope_gap * float(np.mean(sd[0] / sd[1:]))
@@ -200,10 +199,11 @@ class RegimeFactorLoadings(Model[RegimeFit]):
                 priors[name].to_pymc(name)
                 for name in ("slope_mean", "slope_gap_mean", "slope_variance", "slope_gap_variance")
             )
-            # The data fix the hectic slope and say little of the gap, so only that is standardised.
-            hectic = pm.Normal("slope_hectic", mean, variance**0.5, dims="firm")
+            # The data fix the overall slope and say little of the gap, which is standardised.
+            overall = pm.Normal("slope_overall", mean, variance**0.5, dims="firm")
             gap = gap_mean + gap_variance**0.5 * pm.Normal("gap_score", dims="firm")
             gap = pm.Deterministic("slope_gap", gap, dims="firm")
+            hectic = overall + (1 - pm.Data("anchor", self._pilot.anchor)) * gap
             slope = pm.Deterministic("slope", pt.stack([hectic, hectic - gap]), dims=by_state)
             intercept = priors["intercept"].to_pymc("intercept", dims=by_state)
             squared = priors["tau_squared"].to_pymc("tau_squared", dims=by_state)
@@ -257,7 +257,7 @@ class RegimeFactorLoadings(Model[RegimeFit]):
                 "None is applied. The filter is held fixed"
                 + ("." if self._joint else ", and so are the days' state probabilities.")
             ),
-            extras={"filter": self._filtered and self._filtered[1]},
+            extras={"filter": self._filtered and self._filtered[1], "em": self._law},
         )
 
     def _fit_type(self) -> type[RegimeFit]:

@@ -55,6 +55,13 @@ class RegimeFit(Fit["RegimeFactorLoadings"]):
         table = self.idata["observed_data"]["residuals"].to_pandas()
         return table.rename_axis(columns=None).copy()
 
+    @property
+    def garch(self) -> pd.DataFrame:
+        """Each series' AR(1)-GARCH(1,1) parameters, in the units of its returns."""
+        if self._extras["filter"] is None:
+            raise self._not_applicable("GARCH parameters with filter=None", 'filter="garch"')
+        return self._extras["filter"].copy()
+
     def regimes(self, prob: float = PROB) -> pd.DataFrame:
         """Each state's share of days, the market's law in it, and the firms' average response."""
         draws = self.posterior
@@ -222,7 +229,7 @@ class RegimeFit(Fit["RegimeFactorLoadings"]):
 
     def _findings(self) -> Iterator[Finding]:
         yield from checks.other_firms(self._judged(), self.run)
-        yield from checks.regimes(self._panel.z, self._laws, self.model._law, self.model._joint)
+        yield from checks.regimes(self._panel.z, self._laws, self._extras["em"], self.model._joint)
         yield from checks.shared_errors(self._errors)
         yield from checks.tails(self._errors, self._panel.seen, self.posterior, self.model._nu)
         yield from checks.filtering(self._extras["filter"], self._panel.z)
@@ -238,25 +245,29 @@ class RegimeFit(Fit["RegimeFactorLoadings"]):
         hectic, quiet = stacked(draws["alpha_mean"]).mean(axis=0)
         gap = stacked(draws["slope_gap_mean"])
         lower, upper = interval(gap)
-        verdict = (
-            "so firms are also more sensitive to the market on hectic days"
-            if lower > 0
-            else "so firms are less sensitive to the market on hectic days"
-            if upper < 0
-            else "so the data show no general change in sensitivity: the market's larger variance "
-            "is enough to raise the correlations"
-        )
+        widened = ""
+        if (widening := checks.design_effect(self._errors)) > checks.NOTABLE_WIDENING:
+            lower, upper = gap.mean() + widening * (np.array([lower, upper]) - gap.mean())
+            widened = ", widened for the firms' shared errors"
+        if lower <= 0 <= upper:
+            verdict = "the data show no general change in sensitivity"
+        else:
+            verdict = f"firms are {'more' if lower > 0 else 'less'} sensitive on hectic days"
         yield (
             f"The average firm's correlation with the market is {hectic:.2f} on hectic days and "
             f"{quiet:.2f} on quiet ones. It is credibly higher on hectic days for "
-            f"{(table['alpha_gap_lower'] > 0).sum():,} of {len(table):,} firms. The mean slope "
-            f"changes by {gap.mean():+.2f} ({PROB:.0%} interval {lower:+.2f} to {upper:+.2f}), "
-            f"{verdict}."
+            f"{(table['alpha_gap_lower'] > 0).sum():,} of {len(table):,} firms. The market's "
+            "larger variance would raise correlations by itself, so look at slopes too: the mean "
+            f"hectic slope less the quiet one is {gap.mean():+.2f} ({PROB:.0%} interval "
+            f"{lower:+.2f} to {upper:+.2f}{widened}), so {verdict}."
         )
+        fall, rise = self.hectic_probability([-2, 2])
         yield (
-            f"The hectic state covers {float(draws['omega'].mean()):.0%} of days, with large moves "
-            "in both directions: it is not a downturn state. These are loadings of daily equity "
-            "returns. Using them for defaults over a year is an assumption, not tested here."
+            f"The hectic state covers {float(draws['omega'].mean()):.0%} of days. It is defined by "
+            "volatility, not as a downturn: a fall of two standard deviations is hectic with "
+            f"probability {fall:.0%}, and such a rise with probability {rise:.0%}. These are "
+            "loadings of daily equity returns. That they hold for defaults over a year is an "
+            "assumption, not tested here."
         )
         yield self._headline()
         shown = {

@@ -69,10 +69,13 @@ class _Chain:
         self.powers = np.vander(panel.z, 3, increasing=True)
         self.pooled_sd = float(panel.z.std())
         self.weights = np.stack([pilot.hectic, np.ones(panel.z.size)])
+        self.anchors = np.array([pilot.anchor, 1.0])
         slopes = (panel.u @ panel.z) / (panel.seen @ panel.z**2)
         self.theta = rng.normal(0, 0.1, (2, slopes.size, 6))
         self.theta[..., 2] += slopes
-        self.theta[..., 4:] = np.exp(3 * self.theta[..., 4:]) * 0.5
+        squares = panel.seen * (panel.u - np.outer(slopes, panel.z)) ** 2
+        variances = (squares.sum(axis=1) + 1) / panel.seen.sum(axis=1) * (1 - 2 / (nu + 1))
+        self.theta[..., 4:] = np.exp(2 * self.theta[..., 4:]) * variances[:, None]
         self.hyper = np.array([[slopes.mean(), 0, 0.02, 0.02]] * 2)
 
     def by_market(self, sweeps: int, tuning: bool) -> dict[str, np.ndarray]:
@@ -98,7 +101,7 @@ class _Chain:
         return {"law": laws, "theta": thetas, "hyper": hypers, "pooled": self._pooled(sweeps)}
 
     def _firms(self, sweeps: int) -> tuple[np.ndarray, np.ndarray]:
-        state = self.weights, self.theta, self.hyper
+        state = self.weights, self.anchors, self.theta, self.hyper
         return firms.firm_sweeps(self.rng, *self.panel, *state, self.nu, self.firm_prior, sweeps)
 
     def _pooled(self, sweeps: int) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.colors import LinearSegmentedColormap
 from scipy import stats
 
 from ....datasets import options
@@ -58,9 +59,9 @@ def hectic_against_quiet(table: Tables, color: str) -> plots.Figure:
         ends = min(0, both["lower"].min()) - 0.03, both["upper"].max() + 0.03
         axis.plot(ends, ends, "--", color=plots.GREY, linewidth=0.9)
         axis.set(xlim=ends, ylim=ends, xlabel="Quiet", ylabel="Hectic", title=title)
-        for firm in {hectic["mean"].idxmax(), hectic["mean"].idxmin()}:
+        for firm, lift in ((hectic["mean"].idxmax(), 5), (hectic["mean"].idxmin(), -11)):
             point = quiet.loc[firm, "mean"], hectic.loc[firm, "mean"]
-            axis.annotate(plots.text(firm), point, (4, 4), textcoords="offset points", size=8)
+            axis.annotate(plots.text(firm), point, (4, lift), textcoords="offset points", size=8)
     return figure
 
 
@@ -94,11 +95,10 @@ def states(z: pd.Series, chance: pd.Series) -> plots.Figure:
     if not isinstance(when, pd.DatetimeIndex):
         when = pd.RangeIndex(z.size)
         bottom.set_xlabel("Row")
-    for state, days in zip(STATES, (chance >= 0.5, chance < 0.5), strict=True):
-        style = {"color": _COLORS[state], "markersize": 2.5, "label": f"more likely {state}"}
-        top.plot(when[days.to_numpy()], z[days], ".", **style)
+    shades = LinearSegmentedColormap.from_list("states", [plots.GREEN, "#c9ccd2", plots.RED])
+    points = top.scatter(when, z, s=4, c=chance, cmap=shades, vmin=0, vmax=1)
+    figure.colorbar(points, ax=top, pad=0.01, aspect=12, label="P(hectic)")
     top.set_title("Market residual")
-    top.legend(ncols=2, loc="lower right", bbox_to_anchor=(1, 0.95), markerscale=3)
     bottom.plot(when, chance, ".", color=plots.BLUE, markersize=2, alpha=0.4)
     bottom.plot(when, chance.rolling(60).mean(), color=plots.BLUE, label="mean of the last 60 days")
     bottom.set(ylim=(0, 1.04), title="Probability of the hectic state")

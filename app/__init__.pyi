@@ -20,3 +20,4 @@ from .inference.loo import compare as compare
 from .models.base import Model as Model
 from .models.credit.regime import RegimeFactorLoadings as RegimeFactorLoadings
 from .models.priors import Prior as Prior
+from .models.tail.quantile import QuantileRegression as QuantileRegression

@@ -1,0 +1,141 @@
+"""The regression on standardised data, with the maps to and from the user's units."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ....datasets.errors import InputError
+from ....inference.sandwich import Dependence
+from ...formula import Design
+from ...priors import Prior, Priors, resolve_priors
+from .target import Target
+
+
+def level_name(tau: float) -> str:
+    """What a level is called among columns and likelihood variables: `q0.95`."""
+    return f"q{tau:.12g}"
+
+
+def dither(rows: int, copies: int) -> np.ndarray:
+    """Uniform noise shaped (copy, row), evenly spread within each row, and always the same."""
+    shifts = np.random.default_rng(list(b"jitter")).random(rows)
+    return (shifts + np.arange(copies)[:, None] / copies) % 1
+
+
+def robust_scale(values: np.ndarray) -> float:
+    """The median absolute deviation, scaled to match a normal's SD; the SD if that is zero."""
+    return float(1.4826 * np.median(np.abs(values - np.median(values))) or values.std())
+
+
+def resolve(
+    design: Design,
+    levels: Sequence[float],
+    overrides: Priors | None,
+    *,
+    sampled_scale: bool,
+    select: bool,
+) -> dict[str, Prior]:
+    """The default priors, which scale with the data, and the user's changes."""
+    scale, quantiles = robust_scale(design.y), np.quantile(design.y, levels)
+    # The far tail of a skewed loss can lie hundreds of MADs out, and must not be shrunk.
+    distances = np.abs(quantiles - np.median(design.y))
+    reach = 10 * max(scale, *(distances / np.maximum(np.abs(special.ndtri(levels)), 1)))
+    spreads = _spreads(design)[int(design.intercept) :]
+    given = overrides if isinstance(overrides, Mapping) else {}
+    if "centre" in given and "intercept" in given:
+        raise InputError(
+            "Give a prior for 'centre' (the quantile at the predictors' means) or for 'intercept' "
+            "(the quantile where they are zero), not both."
+        )
+    defaults = {}
+    if design.intercept:
+        defaults["centre"] = defaults["intercept"] = Prior("Normal", mu=quantiles, sigma=reach)
+    if spreads.size:
+        defaults["slopes"] = Prior("Normal", mu=0 * spreads, sigma=reach / spreads)
+    if sampled_scale:
+        defaults["sigma"] = Prior("InverseGamma", alpha=1.5, beta=0.05 * scale)
+    if select:
+        defaults["slab"] = Prior("StudentT", nu=1, sigma=scale / spreads)
+        defaults["inclusion"] = Prior("Beta", alpha=1, beta=1)
+    priors = resolve_priors(defaults, overrides)
+    priors.pop("centre" if "intercept" in given else "intercept", None)
+    return priors
+
+
+def _spreads(design: Design) -> np.ndarray:
+    """Each column's standard deviation; with no intercept to centre on, its root mean square."""
+    if not design.intercept:
+        return np.sqrt(np.einsum("ij,ij->j", design.x, design.x) / len(design.x))
+    return np.array([1.0, *(column.std() for column in design.x.T[1:])])
+
+
+class Problem:
+    """Standardised data, in which every prior on a coefficient is an independent normal.
+
+    With jitter, `x` and `y` stack the copies, each scaled by its share of the weight.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        levels: Sequence[float],
+        priors: Mapping[str, Prior],
+        dependence: Dependence,
+        *,
+        sigma: float | None,
+        jitter: int,
+    ) -> None:
+        self.levels, self.dependence = np.array(levels), dependence
+        self.count, self.width = design.x.shape
+        self.copies = max(jitter, 1)
+        self.intercept, self._priors = design.intercept, priors
+        self.y_scale, spreads = robust_scale(design.y), _spreads(design)
+        self._y_centre = float(np.median(design.y)) * design.intercept
+        self.units = self.y_scale / spreads
+        """The size, in the user's units, of a standardised slope of one."""
+        self._sigma = (sigma or 0.0) / self.y_scale
+        centres = design.x.mean(axis=0) * ("centre" in priors)
+        centres[0] = 0
+        self.matrix = np.diag(self.units)
+        self.matrix[0] -= centres * self.units
+        self.offset = self._y_centre * np.eye(self.width)[0]
+        self.x = design.x - centres
+        self.x /= spreads * self.copies
+        y = design.y
+        if jitter:
+            self.x, y = np.tile(self.x, (jitter, 1)), (y + dither(self.count, jitter)).ravel()
+        self.y = (y - self._y_centre) / (self.y_scale * self.copies)
+
+    def to_user(self, beta: Any) -> Any:
+        return beta @ self.matrix.T + self.offset
+
+    def from_user(self, beta: np.ndarray) -> np.ndarray:
+        return (beta - self.offset) @ np.linalg.inv(self.matrix).T
+
+    def target(self, level: int) -> Target:
+        """The posterior at the level in that position."""
+        mean, sd, priors = np.zeros(self.width), np.zeros(self.width), self._priors
+        if "slopes" in priors:
+            slopes = slice(int(self.intercept), None)
+            mean[slopes], sd[slopes] = priors["slopes"]["mu"], priors["slopes"]["sigma"]
+        if self.intercept:
+            first = priors["centre" if "centre" in priors else "intercept"]
+            mean[0], sd[0] = first["mu"][level] - self._y_centre, first["sigma"]
+        shape, scale = 0.0, 0.0
+        if "sigma" in priors:
+            shape, scale = priors["sigma"]["alpha"], priors["sigma"]["beta"] / self.y_scale
+        tau, prior = float(self.levels[level]), (mean / self.units, sd / self.units, shape, scale)
+        return Target(self.x, self.y, self.count, tau, *prior, self._sigma)
+
+    def score_covariance(self, beta: np.ndarray, levels: np.ndarray | None = None) -> np.ndarray:
+        """The joint covariance of the check loss's scores at `beta`, shaped (level, coef)."""
+        levels = self.levels if levels is None else levels
+        x = self.x[: self.count]
+        if self.dependence.independent and self.copies == 1:
+            return np.kron(np.minimum.outer(levels, levels) - np.outer(levels, levels), x.T @ x)
+        pull = levels - (self.y[:, None] < self.x @ beta.T)
+        pull = pull.reshape(self.copies, self.count, -1).sum(axis=0)
+        scores = pull[:, :, None] * x[:, None, :]
+        return self.dependence.score_covariance(scores.reshape(self.count, -1))

@@ -4,6 +4,7 @@ import datetime
 import io
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -54,6 +55,8 @@ def encode(value: Any, parts: list[Any], apart: tuple[type, ...] = ()) -> Any:
             buffer = io.BytesIO()
             np.save(buffer, value, allow_pickle=False)
             return {"array": part(buffer.getvalue())}
+        case pd.Index() if value.nlevels == 1 and value.inferred_type.startswith("mixed"):
+            return {"labels": [inner(value.tolist()), inner(value.name)]}
         case pd.Index():
             levels = value.set_names(range(value.nlevels)).to_frame(index=False)
             kind = [isinstance(value, pd.MultiIndex), getattr(value, "freqstr", None)]
@@ -97,9 +100,12 @@ def decode(value: Any, part: Callable[[int], Any]) -> Any:
         case {"index": [number, names, nested, freq]}:
             levels = pd.read_parquet(io.BytesIO(part(number)))
             index = pd.MultiIndex.from_frame(levels) if nested else pd.Index(levels["0"])
-            if freq and isinstance(index, pd.DatetimeIndex) and index.inferred_freq == freq:
-                index.freq = freq
+            if freq and isinstance(index, pd.DatetimeIndex):
+                with suppress(ValueError):  # A custom calendar is not rebuilt from its name.
+                    index.freq = freq
             return index.set_names(inner(names))
+        case {"labels": [items, name]}:
+            return pd.Index(inner(items), dtype=object, name=inner(name), tupleize_cols=False)
         case {"series": [table, name]}:
             return inner(table).iloc[:, 0].rename(inner(name))
         case {"table": [number, index, columns]}:

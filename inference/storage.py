@@ -87,12 +87,10 @@ def _groups(fit: Storable, root: str) -> dict[str, xr.Dataset]:
     return groups
 
 
-def _exact(index: pd.Index) -> Any:
-    plain = index.dtype.kind in "iuf" or index.inferred_type == "string"
-    if plain and index.equals(pd.RangeIndex(len(index))) and index.dtype.kind == "i":
-        return len(index)
+def _exact(index: pd.Index) -> int | pd.Index:
+    """The labels, or just their count if they run 0, 1, 2, as those of chains and draws do."""
     return (
-        index.tolist() if (plain and len(index) < 1000) or "mixed" in index.inferred_type else index
+        len(index) if index.dtype.kind == "i" and index.equals(pd.RangeIndex(len(index))) else index
     )
 
 

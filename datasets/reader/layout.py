@@ -137,7 +137,7 @@ def tidy(file: Path, header: list[str] | None, cells: pd.DataFrame, sep: str | N
 def _is_second_header(cells: pd.DataFrame) -> bool:
     """Whether the first row has words, and no value, above two or more columns of values."""
     first, below = cells.iloc[0].tolist(), cells.iloc[1:20].map(is_value)
-    above = [_is_name(first, j) for j in np.flatnonzero(below.mean() > 0.5)]
+    above = [_is_name(first, j) for j in np.flatnonzero(below.mean() > 0.5).tolist()]
     return sum(above) > 1 and not any(map(is_value, first))
 
 

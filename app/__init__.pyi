@@ -17,6 +17,7 @@ from .inference.backtest import backtest as backtest
 from .inference.coverage import coverage as coverage
 from .inference.fit import Fit as Fit
 from .inference.loo import compare as compare
+from .inference.validation import validate_scores as validate_scores
 from .models.base import Model as Model
 from .models.credit.regime import RegimeFactorLoadings as RegimeFactorLoadings
 from .models.priors import Prior as Prior

@@ -152,6 +152,30 @@ def event_value(column: pd.Series, event: object = None) -> Any:
     )
 
 
+def refuse_leaks(predictors: pd.DataFrame, events: np.ndarray) -> None:
+    """Refuse a predictor that alone tells every event from every non-event."""
+    events = np.asarray(events, dtype=bool)
+    for name, column in predictors.items():
+        known = column.notna().to_numpy()
+        ours, others = column[known & events], column[known & ~events]
+        if (known == events).all() or (known != events).all():
+            how = "it is missing for exactly one class"
+        elif min(len(ours), len(others)) < 5 and not known.all():
+            continue
+        elif types.is_numeric_dtype(column):
+            if ours.min() <= others.max() and others.min() <= ours.max():
+                continue
+            how = f"only events lie between {quote(ours.min())} and {quote(ours.max())}"
+        else:
+            if 2 * column.nunique() > known.sum() or ours.isin(others.unique()).any():
+                continue
+            how = f"only events hold {listing(ours.unique(), 3)}"
+        raise InputError(
+            f"Column {name!r} gives away the response: {how}. It was probably recorded after the "
+            "event, so remove it from the predictors."
+        )
+
+
 def fixed_columns(
     table: pd.DataFrame,
     required: Iterable[str],

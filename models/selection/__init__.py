@@ -1,0 +1,1 @@
+"""Variable selection: which predictors matter, and how sure that is."""

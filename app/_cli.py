@@ -103,7 +103,10 @@ def fit(
         elif name in ("header", "dayfirst"):
             reading[name] = _value(text)
     parameters = dict(list(inspect.signature(cls.__init__).parameters.items())[1:])
-    given[next(name for name in parameters if name != "formula")] = read_table(file, **reading)
+    main_table = next(name for name in parameters if name != "formula")
+    if main_table in given:
+        raise InputError(f"{main_table} is already given as FILE. Remove --set {main_table}=...")
+    given[main_table] = read_table(file, **reading)
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in given:
             flag = "--formula 'y ~ x'" if name == "formula" else f"--set {name}=..."

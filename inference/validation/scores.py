@@ -48,12 +48,12 @@ class Validation:
         self._replicates, self._seed = replicates, seed
 
     def summary(self, prob: float = PROB) -> pd.DataFrame:
-        """Each score's accuracy ratio, AUC and average precision; mean log and Brier scores."""
+        """Each score's accuracy ratio, AUC and average precision; log and Brier scores."""
         rows = {key: _described(values, prob) for key, values in self._measures.items()}
         return pd.DataFrame(rows).T.rename_axis(["score", "measure"])
 
     def gaps(self, reference: str | None = None, prob: float = PROB) -> pd.DataFrame:
-        """Each score's accuracy ratio less that of `reference`, by default the first, paired by row.
+        """Each score's accuracy ratio less that of `reference` (by default the first), row-paired.
 
         `p_delong` needs independent, unweighted rows. `curves_cross` says that each ROC curve is
         clearly above the other somewhere, so that the better score depends on the cut-off.

@@ -61,21 +61,31 @@ class Dependence:
 def block_covariance(draws: np.ndarray) -> np.ndarray:
     """The block-diagonal covariance of the stacked draws."""
     flat = draws.reshape(-1, *draws.shape[-2:])
-    if len(flat) <= flat.shape[2] + 1:
+    distinct = 1 + (flat[1:] != flat[:-1]).any(axis=2).sum(axis=0).min()
+    if distinct <= flat.shape[2] + 1:
         raise InputError(
-            f"{len(flat)} draws cannot calibrate {flat.shape[2]} coefficients. Ask for more draws."
+            f"{distinct} distinct draws cannot calibrate {flat.shape[2]} coefficients. Ask for "
+            "more draws and a longer tune."
         )
     centred = (flat - flat.mean(axis=0)).swapaxes(0, 1)
     return linalg.block_diag(*(block.T @ block / (len(flat) - 1) for block in centred))
 
 
-def sandwich(draws: np.ndarray, scores: np.ndarray, prior_precision: np.ndarray) -> np.ndarray:
+def sandwich(bread: np.ndarray, scores: np.ndarray, prior_precision: np.ndarray) -> np.ndarray:
     """C (Ω + P) C, from the covariance Ω of the log working likelihood's stacked scores.
 
-    The prior's precision P keeps a direction that the prior dominates at the prior's spread.
+    The bread C is usually `block_covariance(draws)`. The prior's precision P keeps a direction
+    that the prior dominates at the prior's spread.
     """
-    bread = block_covariance(draws)
     return bread @ (scores + prior_precision) @ bread
+
+
+def widen(covariance: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """Raise `covariance` to the inverse of `precision`, in just the directions where it is less."""
+    factor = np.linalg.cholesky(covariance)
+    values, vectors = np.linalg.eigh(factor.T @ precision @ factor)
+    axes = factor @ vectors
+    return (axes / np.minimum(values, 1)) @ axes.T
 
 
 def match_covariance(draws: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -84,12 +94,7 @@ def match_covariance(draws: np.ndarray, target: np.ndarray) -> np.ndarray:
     The symmetric root moves the whitened draws least, which keeps their skew, and makes the
     result independent of the order and units of the parameters.
     """
-    try:
-        factor = np.linalg.cholesky(block_covariance(draws))
-    except np.linalg.LinAlgError:
-        raise InputError(
-            "The chains moved too little to be calibrated. Ask for a longer tune and more draws."
-        ) from None
+    factor = np.linalg.cholesky(block_covariance(draws))
     whiten = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
     values, vectors = np.linalg.eigh(whiten @ target @ whiten.T)
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

@@ -1,5 +1,6 @@
 """QuantileRegression against R's quantreg, quadrature, theory and other samplers."""
 
+import re
 import subprocess
 import sys
 
@@ -162,6 +163,7 @@ def test_chib_says_when_it_cannot_be_trusted():
         result.marginal_likelihood("chib")
 
 
+@pytest.mark.slow
 def test_calibrated_intervals_cover_and_raw_ones_do_not():
     covered = []
     for seed in range(200):
@@ -173,6 +175,15 @@ def test_calibrated_intervals_cover_and_raw_ones_do_not():
     calibrated, raw = np.mean(covered, axis=0)
     assert 0.84 <= calibrated <= 0.96
     assert raw < 0.76
+
+
+def test_a_real_var_is_not_left_too_narrow():
+    """Without its floor, the sandwich gives this slope 0.4 of the bootstrap's spread."""
+    returns = np.log(rz.datasets.load("sp500")[["SP500", "JPM"]]).diff()
+    data = returns.assign(vol=returns["SP500"].abs().rolling(20).mean().shift()).dropna()
+    model = QR("JPM ~ vol", data, tau=0.01)
+    resampled = model.classical(se="bootstrap", replicates=200).summary()
+    np.testing.assert_allclose(fit(model).summary("beta")["sd"], resampled["se"], rtol=0.3)
 
 
 def test_calibration_correlates_the_levels():
@@ -238,6 +249,14 @@ def test_default_priors_leave_the_far_tail_of_a_skewed_loss_alone():
     model = QR("y ~ large", data, tau=0.99)
     ours, exact = fit(model).summary("beta"), model.classical().summary()
     assert (abs(ours["mean"] - exact["estimate"]) < 0.5 * exact["se"]).all()
+
+
+def test_default_priors_leave_nearly_collinear_columns_alone():
+    data = line(0).assign(year=np.resize(range(1990, 2021), 500))
+    data["y"] += (data["year"] - 2005) ** 2 / 50
+    model = QR("y ~ x + year + I(year**2)", data, tau=0.9)
+    ours, exact = fit(model).summary("beta"), model.classical().summary()
+    assert (abs(ours["mean"] - exact["estimate"]) < exact["se"]).all()
 
 
 def test_predictions_are_the_sorted_draws(engel):
@@ -341,11 +360,13 @@ def test_findings_name_thin_tails_crossing_outliers_and_raw_intervals():
     assert "crossing" in topics(fit(QR("y ~ bs(x, df=8)", data, tau=[0.5, 0.501]), draws=100))
     assert "calibration" in topics(quick(QR("y ~ x", data, calibrate="none")))
     rare = data.assign(rare=data.index < 3)
-    assert "rests on 3 rows" in repr(fit(QR("y ~ x + rare", rare, tau=0.9)).diagnose())
+    assert "rests on about 3 rows" in repr(fit(QR("y ~ x + rare", rare, tau=0.9)).diagnose())
     few = data.assign(unit=data.index % 2)
     assert topics(quick(QR("y ~ x", few, cluster="unit")))["clusters"] == "fail"
-    data.loc[7, "y"] = 1e4
-    assert "Row 7" in repr(quick(QR("y ~ x", data)).diagnose())
+    for sigma in (1e-3, 1e3):
+        assert topics(fit(QR("y ~ x", data, sigma=sigma)))["scale"] == "fail"
+    data.loc[7, "y"] = 1e9
+    assert re.search(r"FAIL \(scale\).*Row 7", repr(quick(QR("y ~ x", data)).diagnose()))
 
 
 @pytest.mark.parametrize(

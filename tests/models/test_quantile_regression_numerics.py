@@ -8,7 +8,7 @@ from scipy import linalg, optimize, stats
 
 from riskzoo.inference.backtest import pinball_loss
 from riskzoo.inference.quantile_solver import QuantileSolver
-from riskzoo.inference.sandwich import Dependence, match_covariance
+from riskzoo.inference.sandwich import Dependence, match_covariance, widen
 from riskzoo.models.tail.quantile.gibbs import mixing_variable
 from riskzoo.models.tail.quantile.target import Gaussian, Surface, Target, rise
 
@@ -110,6 +110,14 @@ def test_matched_draws_have_the_target_covariance_in_any_coordinates(seed, p):
     np.testing.assert_allclose(matched.mean(axis=(0, 1)), draws.mean(axis=(0, 1)))
     changed = match_covariance(draws @ change.T, change @ root @ root.T @ change.T)
     np.testing.assert_allclose(changed, matched @ change.T, atol=1e-6)
+
+
+@given(seeds, st.integers(1, 4))
+def test_widening_takes_the_larger_spread_along_each_shared_axis(seed, p):
+    rng = np.random.default_rng(seed)
+    axes, (ours, floor) = rng.normal(size=(p, p)) + 4 * np.eye(p), rng.lognormal(size=(2, p))
+    widened = widen((axes * ours) @ axes.T, np.linalg.inv((axes * floor) @ axes.T))
+    np.testing.assert_allclose(widened, (axes * np.maximum(ours, floor)) @ axes.T, atol=1e-8)
 
 
 def test_matching_their_own_covariance_leaves_draws_alone():

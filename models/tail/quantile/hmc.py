@@ -15,9 +15,9 @@ import numpy as np
 from ....inference.engines import Advance
 from .target import Gaussian, Surface, Target, draw_scale, overshoot, rise
 
-_ACCEPTANCE = 0.8
-_DURATION = np.pi / 2
-"""A quarter turn, after which a standard Gaussian has forgotten its start."""
+_ACCEPTANCE = 0.88
+_DURATION = 1.7
+"""A little over a quarter turn, after which a standard Gaussian has forgotten its start."""
 _REACH = 3.0
 """Rows within this many posterior standard deviations of the fit shape the force."""
 _MOST_STEPS = 500
@@ -58,8 +58,9 @@ def hmc_chain(target: Target, frame: Gaussian) -> Callable[[np.random.Generator]
             settings = step, _DURATION * spread, gain
             step = _transitions(rng, surface, field, target.scale_law, settings, z, path, stats)
             if tuning:
-                warm_up.append(path if warm_up else path[sweeps // 4 :])
-                spread = _widest_spread(np.concatenate(warm_up))
+                warm_up.append(path)
+                seen = np.concatenate(warm_up)
+                spread = _widest_spread(seen[len(seen) // 3 :])
                 field = field_within(_REACH * spread)
             beta = frame.mean + path @ frame.root.T
             return dict(zip(("sigma", "acceptance_rate", "n_steps"), stats, strict=True), beta=beta)
@@ -72,7 +73,7 @@ def hmc_chain(target: Target, frame: Gaussian) -> Callable[[np.random.Generator]
 def _widest_spread(path: np.ndarray) -> float:
     """The spread along the widest direction, less what chance alone would show in so few draws."""
     widest = np.sqrt(np.linalg.eigvalsh(path.T @ path / len(path))[-1])
-    return max(1.0, float(widest - np.sqrt(1.5 * path.shape[1] / len(path))))
+    return max(1.0, float(widest - np.sqrt(2.5 * path.shape[1] / len(path))))
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)

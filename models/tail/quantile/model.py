@@ -29,9 +29,9 @@ from ...likelihoods.quantile import check_loss
 from ...priors import Priors
 from .classical import REPLICATES, ClassicalQuantiles, bootstrap_covariance, local_covariance
 from .gibbs import Candidates
-from .problem import Problem, dither, level_name, resolve
+from .problem import Problem, dither, is_wide, level_name, resolve
 from .results import QuantileFit, pair_name
-from .sampling import Draws, is_wide, regress, search
+from .sampling import Draws, regress, search
 
 _USUAL_COPIES = 8
 
@@ -80,6 +80,8 @@ class QuantileRegression(Model[QuantileFit]):
         departures=(
             "The paper's intervals are too short. Unless calibrate='none', draws get the sandwich "
             "correction of Yang, Wang and He (2016), jointly over levels, or a bootstrap's width.",
+            "The sandwich is floored by a steadier estimate of the density, since in far tails it "
+            "can be several times too narrow.",
             "The paper reports no priors. The defaults scale with the data.",
             "The default engine is Hamiltonian Monte Carlo on the same posterior; the paper's "
             "Gibbs sampler is engine='gibbs'.",

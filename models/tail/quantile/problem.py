@@ -18,6 +18,11 @@ def level_name(tau: float) -> str:
     return f"q{tau:.12g}"
 
 
+def is_wide(rows: int, width: int) -> bool:
+    """Whether there are too few rows to rely on a fit with every term in."""
+    return rows < 4 * width
+
+
 def dither(rows: int, copies: int) -> np.ndarray:
     """Uniform noise shaped (copy, row), evenly spread within each row, and always the same."""
     shifts = np.random.default_rng(list(b"jitter")).random(rows)
@@ -53,7 +58,9 @@ def resolve(
     if design.intercept:
         defaults["centre"] = defaults["intercept"] = Prior("Normal", mu=quantiles, sigma=reach)
     if spreads.size:
-        defaults["slopes"] = Prior("Normal", mu=0 * spreads, sigma=reach / spreads)
+        # Nearly collinear columns, such as a year and its square, need large opposite slopes.
+        room = np.maximum(np.sqrt(_variance_inflation(design, spreads)) / 3, 1)
+        defaults["slopes"] = Prior("Normal", mu=0 * spreads, sigma=room * reach / spreads)
     if sampled_scale:
         defaults["sigma"] = Prior("InverseGamma", alpha=1.5, beta=0.05 * scale)
     if select:
@@ -69,6 +76,13 @@ def _spreads(design: Design) -> np.ndarray:
     if not design.intercept:
         return np.sqrt(np.einsum("ij,ij->j", design.x, design.x) / len(design.x))
     return np.array([1.0, *(column.std() for column in design.x.T[1:])])
+
+
+def _variance_inflation(design: Design, spreads: np.ndarray) -> np.ndarray:
+    if is_wide(*design.x.shape):
+        return np.ones_like(spreads)
+    x = design.x[:, 1:] - design.x[:, 1:].mean(axis=0) if design.intercept else design.x
+    return np.abs(np.diag(np.linalg.inv(x.T @ x / np.outer(spreads, spreads) / len(x))))
 
 
 class Problem:

@@ -5,22 +5,25 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from ....inference.backtest import pinball_loss
 from ....inference.engines import run_chains, run_nuts
 from ....inference.protocol import Run
-from ....inference.quantile_solver import QuantileSolver, hall_sheather
-from ....inference.sandwich import block_covariance, match_covariance, sandwich
+from ....inference.quantile_solver import QuantileSolver, hall_sheather, row_norms
+from ....inference.sandwich import block_covariance, match_covariance, sandwich, widen
 from .classical import REPLICATES, bootstrap_covariance
 from .gibbs import Candidates, gibbs_chain, search_chain, sweeps_per_block
 from .hmc import hmc_chain
-from .problem import Problem
+from .problem import Problem, is_wide
 from .target import Target, approximate
 
 type Arrays = dict[str, np.ndarray]
 """Draws in standardised units, each shaped (chain, draw, level, ...)."""
 
 _FOLDS = 5
+_FLOOR = 0.75
+"""The least share of the steadier estimate that the sandwich's bread may be, in any direction."""
 
 
 @dataclass
@@ -30,24 +33,19 @@ class Draws:
     extras: dict[str, Any] = field(default_factory=dict)
 
 
-def is_wide(rows: int, width: int) -> bool:
-    """Whether there are too few rows to fit every term at once."""
-    return rows < 4 * width
-
-
 def regress(problem: Problem, run: Run, calibrate: str, twin: Callable[[], Any]) -> Draws:
     """The posterior with every term in. `twin` builds the PyMC form, if NUTS needs it."""
     solver = QuantileSolver(problem.x, problem.y)
     solutions = np.array([solver.solve(tau) for tau in problem.levels])
+    targets = [problem.target(k) for k in range(len(solutions))]
     if run.engine == "nuts":
         raw = _nuts(problem, run, twin(), solutions)
     else:
-        raw = _stack([_chains(problem.target(k), start, run) for k, start in enumerate(solutions)])
-    residuals = problem.y[:, None] - problem.x @ solutions.T
-    on_fit = (np.abs(residuals) < 1e-7).sum(axis=0)
+        raw = _stack([_chains(*level, run) for level in zip(targets, solutions, strict=True)])
+    on_fit = [_on_fit(problem, solution) for solution in solutions]
     draws = Draws(raw, extras={"exact": problem.to_user(solutions), "on_fit": on_fit})
     if calibrate != "none":
-        covariance = _covariance(problem, problem.levels, raw, run, calibrate, solver, solutions)
+        covariance = _covariance(problem, targets, raw, run, calibrate, solver, solutions)
         draws.calibrated = match_covariance(raw["beta"], covariance)
     return draws
 
@@ -60,7 +58,7 @@ def search(problem: Problem, run: Run, calibrate: str, candidates: Candidates) -
     """
     wide = is_wide(problem.count, problem.width)
     solver = None if wide else QuantileSolver(problem.x, problem.y)
-    levels = []
+    levels, on_fit = [], []
     for k, tau in enumerate(problem.levels):
         target = problem.target(k)
         if solver is None:
@@ -69,18 +67,25 @@ def search(problem: Problem, run: Run, calibrate: str, candidates: Candidates) -
             start = solver.solve(tau)
             if calibrate != "none":
                 pilot = replace(run, engine="hmc", draws=1000, tune=200, chains=4)
-                full, level = _stack([_chains(target, start, pilot)]), problem.levels[[k]]
-                wanted = _covariance(problem, level, full, run, calibrate, solver, start[None])
+                full = _stack([_chains(target, start, pilot)])
+                wanted = _covariance(problem, [target], full, run, calibrate, solver, start[None])
                 ratio = np.trace(np.linalg.solve(block_covariance(full["beta"]), wanted))
                 scale = full["sigma"].mean() * ratio / problem.width
         if calibrate != "none":
             target = replace(target, sigma=float(scale))
-        # The mixing variables hold the coefficients more tightly the further out the level is.
-        thin = int(min(np.ceil(0.6 / (tau * (1 - tau))), 20))
+        on_fit.append(_on_fit(problem, start))
+        # Sweeps move less the further out the level is; where they are cheap, take plenty.
+        slowness = min(1 / (tau * (1 - tau)), 25)
+        thin = int(np.ceil(np.clip(sweeps_per_block(target) / 25, slowness / 10, 0.8 * slowness)))
         chain = search_chain(target, candidates, start, thin)
         block = max(sweeps_per_block(target) // thin, 1)
         levels.append(run_chains(chain, run, title=f"Selecting at tau={tau:.12g}", block=block))
-    return Draws(_stack(levels))
+    return Draws(_stack(levels), extras={"on_fit": on_fit})
+
+
+def _on_fit(problem: Problem, solution: np.ndarray) -> int:
+    """How many rows an exact solution passes through. Without ties, one for each coefficient."""
+    return int((np.abs(problem.y - problem.x @ solution) < 1e-9).sum())
 
 
 def _stack(levels: list[Arrays]) -> Arrays:
@@ -108,14 +113,15 @@ def _nuts(problem: Problem, run: Run, twin: Any, solutions: np.ndarray) -> Array
 
 def _covariance(
     problem: Problem,
-    levels: np.ndarray,
+    targets: list[Target],
     raw: Arrays,
     run: Run,
     calibrate: str,
     solver: QuantileSolver,
     solutions: np.ndarray,
 ) -> np.ndarray:
-    """The sampling covariance of the stacked coefficients at `levels`."""
+    """The sampling covariance of the stacked coefficients at the targets' levels."""
+    levels = np.array([target.tau for target in targets])
     if calibrate == "bootstrap":
         return bootstrap_covariance(
             problem,
@@ -127,10 +133,31 @@ def _covariance(
             cores=run.cores,
             progress=run.progress,
         )
-    scales = np.repeat(raw["sigma"].mean(axis=(0, 1)), problem.width)
-    scores = problem.score_covariance(raw["beta"].mean(axis=(0, 1)), levels)
-    prior = np.diag(np.tile(problem.target(0).prior_sd ** -2, len(levels)))
-    return sandwich(raw["beta"], scores / np.outer(scales, scales), prior)
+    means, scales = raw["beta"].mean(axis=(0, 1)), raw["sigma"].mean(axis=(0, 1))
+    breads = [
+        _bread(replace(target, sigma=scales[k]), means[k], block_covariance(raw["beta"][:, :, [k]]))
+        for k, target in enumerate(targets)
+    ]
+    scales = np.repeat(scales, problem.width)
+    scores = problem.score_covariance(means, levels) / np.outer(scales, scales)
+    prior = np.diag(np.concatenate([target.prior_sd**-2 for target in targets]))
+    return sandwich(linalg.block_diag(*breads), scores, prior)
+
+
+def _bread(target: Target, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The raw covariance, with a floor against a chance cluster of residuals at the fit.
+
+    In a far tail that covariance rests on a handful of residuals, and can be several times too
+    small. The floor is from Hendricks and Koenker's steadier densities, the reciprocal gaps
+    between fits at nearby levels. Posterior means stand in for their exact fits, which can tie.
+    """
+    step = hall_sheather(target.tau, target.count)
+    nearby = (replace(target, tau=target.tau + side * step) for side in (-1, 1))
+    below, above = (approximate(other, mean).mean for other in nearby)
+    resolution = np.maximum(row_norms(target.x, np.linalg.cholesky(covariance)), 1e-100)
+    density = 2 * step / np.maximum(target.x @ (above - below), resolution)
+    curvature = (target.x.T * density) @ target.x / target.sigma + np.diag(target.prior_sd**-2)
+    return widen(covariance, curvature / _FLOOR)
 
 
 def _lasso_pilot(

@@ -19,6 +19,7 @@ from .inference.fit import Fit as Fit
 from .inference.loo import compare as compare
 from .inference.validation import validate_scores as validate_scores
 from .models.base import Model as Model
+from .models.credit.copula import CopulaDefaultModel as CopulaDefaultModel
 from .models.credit.regime import RegimeFactorLoadings as RegimeFactorLoadings
 from .models.priors import Prior as Prior
 from .models.tail.quantile import QuantileRegression as QuantileRegression

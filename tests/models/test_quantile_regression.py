@@ -325,6 +325,12 @@ def test_jitter_recovers_the_quantiles_of_counts():
     np.testing.assert_array_equal(predicted.round(), whole)
 
 
+def test_jitter_finds_no_effect_in_a_small_group_that_missed_the_tail():
+    y = np.r_[np.resize([0, 1], 20), np.resize([0, 0, 0, 0, 0, 0, 1, 1, 1, 2], 580)]
+    model = QR("y ~ small", {"y": y, "small": np.arange(600) < 20}, tau=0.95, jitter=True)
+    assert fit(model).summary().loc["beta[0.95, small]", "sd"] > 0.1
+
+
 @pytest.mark.parametrize("settings", [{}, {"sigma": 2.0}, {"jitter": 3}])
 def test_the_pymc_form_has_the_samplers_density(settings):
     data = line(0, 40).assign(y=lambda table: (5 * table["y"]).round())

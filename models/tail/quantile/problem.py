@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from ....datasets.errors import InputError
 from ....inference.sandwich import Dependence
@@ -152,4 +152,14 @@ class Problem:
         pull = levels - (self.y[:, None] < self.x @ beta.T)
         pull = pull.reshape(self.copies, self.count, -1).sum(axis=0)
         scores = pull[:, :, None] * x[:, None, :]
-        return self.dependence.score_covariance(scores.reshape(self.count, -1))
+        covariance = self.dependence.score_covariance(scores.reshape(self.count, -1))
+        if self.copies == 1:
+            return covariance
+        # A small group with no row in the tail shows no variance, so the average row's is a floor.
+        shortfalls = []
+        for k, pooled in enumerate(np.multiply.outer((pull**2).mean(axis=0), x.T @ x)):
+            own = slice(k * self.width, (k + 1) * self.width)
+            shares, vectors = linalg.eigh(covariance[own, own], pooled)
+            axes = pooled @ vectors
+            shortfalls.append((axes * np.maximum(1 - shares, 0)) @ axes.T)
+        return covariance + linalg.block_diag(*shortfalls)

@@ -88,7 +88,7 @@ def test_classical_matches_quantreg(model):
 @pytest.mark.parametrize("engine", ["hmc", "gibbs", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_every_engine_matches_quadrature(model, engine):
     result = fit(model, engine=engine, draws=4000)
-    assert result.diagnose().ok
+    assert not result.diagnose().findings
     np.testing.assert_allclose(slopes(result).mean(axis=0), [0.3935, 0.5565, 0.6859], atol=0.003)
     raw = slopes(result, "posterior_raw").std(axis=0)
     np.testing.assert_allclose(raw, [0.0158, 0.0163, 0.0137], rtol=0.07)

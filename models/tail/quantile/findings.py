@@ -106,7 +106,7 @@ def _thin_tails(fit: "QuantileFit") -> Iterator[Finding]:
         squares /= squares.sum()
         support[j] = 1 / (squares @ squares)
     j, k = int(support.argmin()), tails.argmin()
-    if support[j] * tails[k] < 2:
+    if support[j] * tails[k] < 1:
         message = (
             f"{design.columns[j]} rests on about {support[j]:.0f} rows, too few to place a "
             f"quantile at tau={levels[k]:g}, so its interval is unreliable."

@@ -29,7 +29,8 @@ def against_nuts(states="market"):
     model, _ = Model.simulate(seed=1, spread=0.1, states=states)
     run = model.fit(seed=1, progress=False).run
     with timed() as gibbs:
-        ours = Model(**model._arguments)._sample(run).posterior
+        sample = Model(**model._arguments)._sample(run)
+    ours = sample.posterior.assign(sample.posterior_raw or {})
     compiled = nutpie.compile_pymc_model(model.to_pymc())
     with timed() as nuts:
         theirs = nutpie.sample(compiled, draws=1000, tune=400, chains=2, seed=1, progress_bar=False)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -13,7 +14,8 @@ import riskzoo as rz
 from riskzoo.inference.diagnostics import convergence_table
 from riskzoo.inference.draws import describe, interval
 from riskzoo.inference.engines import run_nuts
-from riskzoo.models.credit.regime import firms
+from riskzoo.models.credit.regime import calibration, firms, market
+from riskzoo.models.credit.regime.classical import RegimeEM
 from riskzoo.models.likelihoods import regime_mixture
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskzoo.FitWarning")
@@ -64,7 +66,7 @@ def test_both_pointwise_likelihoods_match_scipy(states, nu):
 
     model = with_gaps(days=200, firms=3, states=states, nu=nu)
     fit = model.fit(seed=1, draws=5, tune=5, chains=1, progress=False)
-    draw = fit.posterior.isel(chain=0, draw=4)
+    draw = xr.Dataset(fit._raw).isel(chain=0, draw=4)
     values = [draw[x].to_numpy() for x in ("omega", "mu", "sigma", "intercept", "slope", "tau")]
     days = fit.residuals.to_numpy()
     weight = fit.hectic_probability().to_numpy() if states == "market" else None
@@ -124,8 +126,8 @@ def test_gibbs_agrees_with_nuts(states):
     names += ["slope_mean", "slope_gap_mean", "slope_gap"]
     draws, _ = run_nuts(model.to_pymc(), fit.run, var_names=names, target_accept=0.9)
     ours, theirs = (
-        fit.summary(names),
-        pd.concat([describe(draws), convergence_table(draws, "chain")], axis=1),
+        pd.concat([describe(x), convergence_table(x, "chain")], axis=1)
+        for x in (xr.Dataset(fit._raw)[names], draws)
     )
     error = np.hypot(ours["mcse"], theirs["mcse"])
     assert (np.abs(ours["mean"] - theirs["mean"]) < 4 * error).all()
@@ -149,3 +151,31 @@ def test_a_gap_in_slope_is_recovered_where_the_papers_weights_shrink_it():
     slopes, gap = model.classical().slopes.mean(), fit.posterior["slope_gap_mean"]
     assert float(gap.mean()) == pytest.approx(truth["slope_gap_mean"], rel=0.25)
     assert slopes["hectic"] - slopes["quiet"] < 0.6 * truth["slope_gap_mean"]
+
+
+def test_calibration_matches_a_refit_under_other_state_probabilities():
+    rng = np.random.default_rng(0)
+    z, laws = (
+        rng.normal(size=5000),
+        np.array([[0.3, -0.6, 0.2, 1.3, 0.7], [0.2, -0.8, 0.15, 1.4, 0.75]]),
+    )
+    held, other = market.hectic_probability(z, laws)
+    u = 0.1 * held + (0.8 - 0.4 * (1 - held)) * z + rng.normal(0, 0.1, z.size)
+    before, after = (
+        np.linalg.lstsq(np.column_stack([p, 1 - p, z, (p - 1) * z]), u)[0] for p in (held, other)
+    )
+    thetas = np.array([[[*before, 0.01, 0.01], [0.1, 0.1, 0.5, 0, 0.01, 0.01]]])
+    moved = calibration.restate(thetas, laws[1:], z, held, 5, np.ones((6, 2)), 1.0)[0]
+    assert np.abs(after - before).max() > 0.02
+    np.testing.assert_allclose(moved[0, :4], after, atol=0.003)
+    np.testing.assert_allclose(moved[1], thetas[0, 1], atol=1e-5)
+
+
+def test_the_posterior_leaves_an_em_answer_that_calls_crashes_quiet():
+    model, _ = Model.simulate(seed=0, firms=2, omega=0.2, mu=(-0.7, 0.15), sigma=(1.4, 0.75))
+    z, prior = np.array(model._residuals()["market"]), np.array([2, 2, 0, 0.5, 1, 0.05])
+    start = np.array([0.95, 0.09, -2.5, 0.84, 0.6])
+    assert market.quiet_extreme(z, start)
+    assert not market.quiet_extreme(z, market.run_pilot(z, start, prior).laws)
+    with pytest.warns(rz.DataWarning, match="not a quiet one"):
+        RegimeEM(model._residuals(), start, 20, 0)

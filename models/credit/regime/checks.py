@@ -54,6 +54,12 @@ def regimes(z: np.ndarray, laws: np.ndarray, em: np.ndarray, joint: bool) -> Ite
             f"{gain:.1f}, where BIC asks for {1.5 * np.log(z.size):.1f}."
         )
         yield Finding("caution", "states", message, use_pooled)
+    elif market.quiet_extreme(z, laws):
+        message = (
+            "The narrower state holds many of the market's largest moves, so the names hectic and "
+            "quiet do not describe the two states."
+        )
+        yield Finding("fail", "states", message, use_pooled)
     elif (days := z.size * np.minimum(laws[:, 0], 1 - laws[:, 0]).mean()) < _FEWEST_STATE_DAYS:
         message = (
             f"The rarer state holds about {days:.0f} days, so its loadings rest on the priors."

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ....datasets import options
-from ....datasets.errors import InputError
+from ....datasets.errors import InputError, warn
 from ....inference import plots
 from ....inference.classical import Classical
 from ....inference.draws import PROB, coordinate, interval, label
@@ -49,6 +49,11 @@ class RegimeEM(Classical):
         self.mu = pd.Series(law[1:3], states, name="mu")
         self.sigma = pd.Series(law[3:], states, name="sigma")
         self.log_likelihood = float(market.log_likelihood(self._panel.z, law))
+        if market.quiet_extreme(self._panel.z, law):
+            warn(
+                f"EM's narrower state is centred at {law[2]:.2f} and holds the market's largest "
+                "moves, so it is not a quiet one. Use the pooled loadings, or the posterior."
+            )
         with one_blas_thread:
             self.loadings, self.slopes = (
                 pd.DataFrame(x.T, self._firms, list(COLUMNS)) for x in self._regress(law, 1.0)

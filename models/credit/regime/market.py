@@ -15,7 +15,7 @@ STATES = ("hectic", "quiet")
 SD_FLOOR = 0.1
 """The least sd that EM gives a state, as a share of the market's own."""
 _PROPOSAL_DF = 4.0
-_PILOT_DRAWS = 1000
+_PILOT_DRAWS, _PILOT_WARM_UP = 1200, 200
 
 
 def state_densities(z: np.ndarray, laws: np.ndarray) -> np.ndarray:
@@ -43,6 +43,12 @@ def log_likelihood(z: np.ndarray, law: np.ndarray) -> float:
         if factor > 1e300:
             total, factor = total + np.log(factor), 1.0
     return total + np.log(factor)
+
+
+def quiet_extreme(z: np.ndarray, laws: np.ndarray) -> bool:
+    """Whether the market's largest moves fall to the quiet state, which belies its name."""
+    largest = z[np.argsort(np.abs(z))[-max(3, z.size // 100) :]]
+    return bool(hectic_probability(largest, laws).mean() < 0.75)
 
 
 def fit_mixture(z: np.ndarray) -> np.ndarray:
@@ -113,15 +119,21 @@ def _draw_normal(
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def draw_law(
-    rng: np.random.Generator, sums: np.ndarray, law: np.ndarray, prior: np.ndarray
+    rng: np.random.Generator, sums: np.ndarray, law: np.ndarray, prior: np.ndarray, relabel: bool
 ) -> None:
-    """Update `law` given the states' sums. An sd that would break the order is rejected."""
+    """Update `law` given the states' sums.
+
+    A draw that breaks the order of the sds is rejected or, with `relabel`, exchanges the states'
+    names. Otherwise a chain that began with a few crashes as its quiet state could never leave.
+    """
     hectic = rng.standard_gamma(prior[0] + sums[0, 0])
     law[0] = hectic / (hectic + rng.standard_gamma(prior[1] + sums[1, 0]))
-    for s in range(2):
-        law[1 + s], sd = _draw_normal(rng, sums[s], law[3 + s], prior)
-        if sd > law[4] if s == 0 else sd < law[3]:
-            law[3 + s] = sd
+    law[1], wide = _draw_normal(rng, sums[0], law[3], prior)
+    law[2], narrow = _draw_normal(rng, sums[1], law[4], prior)
+    if wide > narrow:
+        law[3], law[4] = wide, narrow
+    elif relabel and rng.random() < (1 / law[0] - 1) ** (prior[0] - prior[1]):
+        law[0], law[1], law[2], law[3], law[4] = 1 - law[0], law[2], law[1], narrow, wide
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -155,6 +167,7 @@ def run_pilot(z: np.ndarray, start: np.ndarray, prior: np.ndarray) -> Pilot:
     centre, root = np.zeros(5), np.eye(5)
     for gibbs, jumps in ((8, 0), (2, 4)):
         laws = mixture_sweeps(rng, z, law, prior, centre, root, gibbs, jumps, _PILOT_DRAWS)
+        laws = laws[_PILOT_WARM_UP:]
         free = np.column_stack([special.logit(laws[:, 0]), laws[:, 1:3], np.log(laws[:, 3:])])
         centre, root = free.mean(axis=0), np.linalg.cholesky(np.cov(free.T) + 1e-10 * np.eye(5))
     hectic = hectic_probability(z, laws).mean(axis=0)
@@ -210,7 +223,7 @@ def mixture_sweeps(
             for t in range(z.size):
                 uniform[t] = rng.random()
             _state_sums(z, law, uniform, sums)
-            draw_law(rng, sums, law, prior)
+            draw_law(rng, sums, law, prior, True)
         weight = _log_weight(z, law, prior, centre, root)
         for _ in range(jumps):
             reach = np.sqrt(_PROPOSAL_DF / 2 / rng.standard_gamma(_PROPOSAL_DF / 2))

@@ -45,6 +45,12 @@ _PRIORS = {
     "slope_gap_variance": Prior("InverseGamma", alpha=2, beta=0.02),
 }
 _STALE_SHARE = 0.25
+_UNCALIBRATED = "None is applied. The filter is held fixed."
+_CALIBRATED = (
+    "The sampler holds the days' state probabilities fixed, so each draw of the firms' parameters "
+    "is restated under the probabilities that its own market parameters give. The filter is held "
+    "fixed."
+)
 
 
 class RegimeFactorLoadings(Model[RegimeFit]):
@@ -174,7 +180,7 @@ class RegimeFactorLoadings(Model[RegimeFit]):
         return RegimeEM(self._residuals(), self._law, bootstrap, options.integer("seed", seed, 0))
 
     def to_pymc(self) -> Any:
-        """The two-state model on the filtered residuals, with the state summed out."""
+        """The raw two-state model on the filtered residuals, with the state summed out."""
         import pymc as pm
         import pytensor.tensor as pt
         from pymc.distributions import transforms
@@ -245,7 +251,9 @@ class RegimeFactorLoadings(Model[RegimeFit]):
 
     def _sample(self, run: Run) -> Sample:
         residuals = self._residuals(run.progress)
-        posterior = sampler.sample(residuals, self._pilot, self._priors, self._nu, self._joint, run)
+        posterior, raw = sampler.sample(
+            residuals, self._pilot, self._priors, self._nu, self._joint, run
+        )
         coords = {"date": residuals.index, "series": residuals.columns}
         observed = {"residuals": (["date", "series"], residuals.to_numpy(copy=True))}
         constant = {"market_hectic_probability": (["date"], self._pilot.hectic.copy())}
@@ -253,10 +261,8 @@ class RegimeFactorLoadings(Model[RegimeFit]):
             posterior,
             dataset(observed, coords, draws=False),
             dataset(constant, coords, draws=False),
-            calibration=(
-                "None is applied. The filter is held fixed"
-                + ("." if self._joint else ", and so are the days' state probabilities.")
-            ),
+            posterior_raw=raw,
+            calibration=_UNCALIBRATED if raw is None else _CALIBRATED,
             extras={"filter": self._filtered and self._filtered[1], "em": self._law},
         )
 
@@ -264,7 +270,7 @@ class RegimeFactorLoadings(Model[RegimeFit]):
         return RegimeFit
 
     def _draw_size(self) -> int:
-        return 20 * self._returns.shape[1]
+        return 34 * self._returns.shape[1]
 
 
 def _checked_returns(returns: Table, market: str) -> tuple[pd.DataFrame, list[str]]:

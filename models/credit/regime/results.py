@@ -142,14 +142,16 @@ class RegimeFit(Fit["RegimeFactorLoadings"]):
     def _laws(self) -> np.ndarray:
         return np.column_stack([stacked(self.posterior[name]) for name in _PARAMETERS[:3]])
 
-    def _draws(self, name: str, state: str) -> np.ndarray:
-        if state == "pooled":
-            return stacked(self.posterior[f"{name}_pooled"])
-        return stacked(self.posterior[name].sel(state=state))
+    def _draws(self, name: str, state: str, *, raw: bool = False) -> np.ndarray:
+        draws = self._raw if raw else self.posterior
+        return stacked(
+            draws[f"{name}_pooled"] if state == "pooled" else draws[name].sel(state=state)
+        )
 
     def _thetas(self, hectic: str = "hectic", quiet: str = "quiet") -> np.ndarray:
+        """The raw draws, which are the ones that belong with `_weights`."""
         (a_h, b_h, tau_h), (a_q, b_q, tau_q) = (
-            [self._draws(name, state) for name in _PARAMETERS[3:]] for state in (hectic, quiet)
+            [self._draws(x, state, raw=True) for x in _PARAMETERS[3:]] for state in (hectic, quiet)
         )
         return np.ascontiguousarray(np.stack([a_h, a_q, b_h, b_h - b_q, tau_h**2, tau_q**2], -1))
 
@@ -216,7 +218,8 @@ class RegimeFit(Fit["RegimeFactorLoadings"]):
         return self._judged().isel(firm=checks.monitored_firms(self._firms.size))
 
     def _judged(self) -> xr.Dataset:
-        return self.posterior[[*self._reported, "m", "v", "m_pooled", "v_pooled"]]
+        raw = self._raw
+        return xr.Dataset({x: raw[x] for x in (*self._reported, "m", "v", "m_pooled", "v_pooled")})
 
     @cached_property
     def _errors(self) -> np.ndarray:

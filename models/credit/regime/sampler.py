@@ -13,6 +13,9 @@ from ....inference.engines import Advance, run_chains
 from ....inference.protocol import Run
 from ...priors import Prior
 from . import firms, market
+from .calibration import restate
+
+type _Variables = dict[str, tuple[list[str], np.ndarray]]
 
 _MARKET_PRIORS = ("omega", "mu", "sigma_squared")
 _FIRM_PRIORS = (
@@ -45,6 +48,10 @@ def market_prior(priors: Mapping[str, Prior]) -> np.ndarray:
     return np.concatenate([_pair(priors[name]) for name in _MARKET_PRIORS])
 
 
+def _firm_prior(priors: Mapping[str, Prior]) -> np.ndarray:
+    return np.array([_pair(priors[name]) for name in _FIRM_PRIORS])
+
+
 def joint_densities(panel: Panel, laws: np.ndarray, thetas: np.ndarray, nu: float) -> np.ndarray:
     """log p(state, Z, U) of each day, shaped (draw, state, day)."""
     given = [firms.day_densities(*panel, np.full(panel.z.size, p), thetas, nu) for p in (1.0, 0.0)]
@@ -64,7 +71,7 @@ class _Chain:
     ) -> None:
         self.rng, self.panel, self.pilot, self.nu = rng, panel, pilot, nu
         self.market_prior = market_prior(priors)
-        self.firm_prior = np.array([_pair(priors[name]) for name in _FIRM_PRIORS])
+        self.firm_prior = _firm_prior(priors)
         self.law = rng.choice(pilot.laws)
         self.powers = np.vander(panel.z, 3, increasing=True)
         self.pooled_sd = float(panel.z.std())
@@ -95,7 +102,7 @@ class _Chain:
             hectic, quiet = joint_densities(self.panel, self.law, theta[:1], self.nu)[0]
             self.weights[0] = self.rng.random(hectic.size) < special.expit(hectic - quiet)
             sums = np.stack([self.weights[0], 1 - self.weights[0]]) @ self.powers
-            market.draw_law(self.rng, sums, self.law, self.market_prior)
+            market.draw_law(self.rng, sums, self.law, self.market_prior, False)
             rows.append((self.law.copy(), theta, hyper))
         laws, thetas, hypers = map(np.stack, zip(*rows, strict=True))
         return {"law": laws, "theta": thetas, "hyper": hypers, "pooled": self._pooled(sweeps)}
@@ -118,7 +125,8 @@ def sample(
     nu: float,
     joint: bool,
     run: Run,
-) -> xr.Dataset:
+) -> tuple[xr.Dataset, xr.Dataset | None]:
+    """The posterior, and the raw draws of the variables that calibration changed."""
     panel = Panel.of(residuals)
 
     def start(rng: np.random.Generator) -> Advance:
@@ -127,37 +135,50 @@ def sample(
 
     draws = run_chains(start, run, block=int(np.clip(_BLOCK_CELLS // panel.u.size, 1, 100)))
     law, pooled, hyper = draws["law"], draws["pooled"], draws["hyper"][:, :, 0]
-    two, one = (np.moveaxis(draws["theta"][:, :, k], -1, -2) for k in range(2))
-    by_state = {
-        "intercept": two[:, :, :2].copy(),
-        "slope": np.stack([two[:, :, 2], two[:, :, 2] - two[:, :, 3]], axis=2),
-        "tau": np.sqrt(two[:, :, 4:]),
-    }
+    two, one = draws["theta"][:, :, 0], draws["theta"][:, :, 1]
     rival = {
-        "intercept": one[:, :, 0].copy(),
-        "slope": one[:, :, 2].copy(),
-        "tau": np.sqrt(one[:, :, 4]),
+        "intercept": one[..., 0].copy(),
+        "slope": one[..., 2].copy(),
+        "tau": one[..., 4] ** 0.5,
     }
-    by_state |= moments(law[..., 1:3, None], law[..., 3:, None], nu=nu, **by_state)
     rival |= moments(pooled[..., :1], pooled[..., 1:], nu=nu, **rival)
-    alpha = by_state["alpha"]
-    variables: dict[str, tuple[list[str], np.ndarray]] = {
+    variables: _Variables = {
         "omega": ([], law[..., 0]),
         "mu": (["state"], law[..., 1:3]),
         "sigma": (["state"], law[..., 3:]),
-        "alpha_mean": (["state"], alpha.mean(axis=-1)),
+        **(raw := _by_state(law, two, hyper[..., 1], nu)),
         "slope_mean": ([], hyper[..., 0]),
-        "slope_gap_mean": ([], hyper[..., 1]),
         "slope_sd": ([], np.sqrt(hyper[..., 2])),
         "slope_gap_sd": ([], np.sqrt(hyper[..., 3])),
-        **{name: (["state", "firm"], values) for name, values in by_state.items()},
-        "alpha_gap": (["firm"], alpha[:, :, 0] - alpha[:, :, 1]),
-        "slope_gap": (["firm"], two[:, :, 3].copy()),
         "mu_pooled": ([], pooled[..., 0]),
         "sigma_pooled": ([], pooled[..., 1]),
         **{f"{name}_pooled": (["firm"], values) for name, values in rival.items()},
     }
-    return dataset(variables, {"state": market.STATES, "firm": residuals.columns[1:]})
+    coords = {"state": market.STATES, "firm": residuals.columns[1:]}
+    if joint:
+        return dataset(variables, coords), None
+    flat = two.reshape(-1, *two.shape[2:]), law.reshape(-1, 5)
+    settings = nu, _firm_prior(priors), hyper[..., 3].mean()
+    moved = restate(*flat, panel.z, pilot.hectic, *settings).reshape(two.shape)
+    gap_mean = hyper[..., 1] + (moved[..., 3] - two[..., 3]).mean(axis=-1)
+    return dataset(variables | _by_state(law, moved, gap_mean, nu), coords), dataset(raw, coords)
+
+
+def _by_state(law: np.ndarray, thetas: np.ndarray, gap_mean: np.ndarray, nu: float) -> _Variables:
+    theta = np.moveaxis(thetas, -1, -2)
+    parts = {
+        "intercept": theta[:, :, :2].copy(),
+        "slope": np.stack([theta[:, :, 2], theta[:, :, 2] - theta[:, :, 3]], axis=2),
+        "tau": np.sqrt(theta[:, :, 4:], order="C"),
+    }
+    parts |= moments(law[..., 1:3, None], law[..., 3:, None], nu=nu, **parts)
+    return {
+        **{name: (["state", "firm"], values) for name, values in parts.items()},
+        "alpha_mean": (["state"], parts["alpha"].mean(axis=-1)),
+        "alpha_gap": (["firm"], parts["alpha"][:, :, 0] - parts["alpha"][:, :, 1]),
+        "slope_gap": (["firm"], theta[:, :, 3].copy()),
+        "slope_gap_mean": ([], gap_mean),
+    }
 
 
 def moments(

@@ -30,9 +30,7 @@ def study(name, replications):
             workers=1,
             progress=False,
         )
-    print(
-        f"\n{name}: {replications} replications, {len(result.failures)} errors, {clock.cpu:.0f} CPU s"
-    )
+    print(f"\n{name}: {replications} runs, {len(result.failures)} errors, {clock.cpu:.0f} CPU s")
     print(result.summary("variable").filter(regex="coverage|mc_error").round(3).T.to_string())
     each = result.summary()[["coverage", "bias", "posterior_sd", "sampling_sd"]]
     by_state = each.index.str.replace(r"(, |\[)firm \d+\]", "", regex=True).str.rstrip("]")

@@ -117,7 +117,7 @@ def test_stored_moments_are_those_of_the_generated_days():
 def test_state_probabilities_keep_dates_and_shapes(fit):
     by_date = fit.hectic_probability()
     assert by_date.index.equals(fit.residuals.index)
-    np.testing.assert_allclose(fit.hectic_probability(fit.residuals["SP500"]), by_date, atol=0.03)
+    np.testing.assert_allclose(fit.hectic_probability(fit.residuals["SP500"]), by_date)
     for result in (fit, fit.model.classical()):
         assert result.hectic_probability(-4) > 0.99 > result.hectic_probability(0.1)
         assert result.hectic_probability(np.zeros((2, 3))).shape == (2, 3)

@@ -69,7 +69,7 @@ def test_both_pointwise_likelihoods_match_scipy(states, nu):
     draw = xr.Dataset(fit._raw).isel(chain=0, draw=4)
     values = [draw[x].to_numpy() for x in ("omega", "mu", "sigma", "intercept", "slope", "tau")]
     days = fit.residuals.to_numpy()
-    weight = fit.hectic_probability().to_numpy() if states == "market" else None
+    weight = fit._weights if states == "market" else None
     expected = scipy_density(days, *values, nu, weight)
     np.testing.assert_allclose(fit.add_log_likelihood()["residuals"][0, 4], expected, rtol=1e-9)
     with pm.Model():

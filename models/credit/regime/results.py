@@ -158,7 +158,7 @@ class RegimeFit(Fit["RegimeFactorLoadings"]):
     @cached_property
     def _by_date(self) -> np.ndarray:
         if not self.model._joint:
-            return self._weights
+            return self.hectic_probability(self._panel.z)
         thetas = self._thetas()[self._few].copy()
         both = joint_densities(self._panel, self._laws[self._few], thetas, self.model._nu)
         return special.expit(both[:, 0] - both[:, 1]).mean(axis=0)

@@ -157,9 +157,9 @@ def sample(
     coords = {"state": market.STATES, "firm": residuals.columns[1:]}
     if joint:
         return dataset(variables, coords), None
-    flat = two.reshape(-1, *two.shape[2:]), law.reshape(-1, 5)
+    thetas, laws = two.reshape(-1, *two.shape[2:]), law.reshape(-1, 5)
     settings = nu, _firm_prior(priors), hyper[..., 3].mean()
-    moved = restate(*flat, panel.z, pilot.hectic, *settings).reshape(two.shape)
+    moved = restate(thetas, laws, panel.z, pilot.hectic, *settings).reshape(two.shape)
     gap_mean = hyper[..., 1] + (moved[..., 3] - two[..., 3]).mean(axis=-1)
     return dataset(variables | _by_state(law, moved, gap_mean, nu), coords), dataset(raw, coords)
 

@@ -22,4 +22,5 @@ from .models.base import Model as Model
 from .models.credit.copula import CopulaDefaultModel as CopulaDefaultModel
 from .models.credit.regime import RegimeFactorLoadings as RegimeFactorLoadings
 from .models.priors import Prior as Prior
+from .models.selection.bounds import ModelConfidenceBounds as ModelConfidenceBounds
 from .models.tail.quantile import QuantileRegression as QuantileRegression

@@ -2,7 +2,7 @@
 
     python benchmarks/quantile_coverage.py [main] [hard] [var] [bootstrap] [dependent]
 
-`--share 0.1` runs that share of the replications.
+`--share 5` runs five times the replications, and `--share 0.1` a tenth.
 """
 
 import argparse
@@ -47,14 +47,14 @@ class ValueAtRisk(rz.QuantileRegression):
 
 SECTIONS = {
     "main": [(600, {"noise": "student"}), (600, {"noise": "normal"})],
-    "hard": [(150, {"p": 10}), (400, {"tau": [0.99]})],
-    "var": [(400, {"n": n, "tau": [0.01, 0.05]}) for n in (1000, 5000)],
-    "bootstrap": [(150, {"calibrate": "bootstrap", "tau": [0.95]})],
+    "hard": [(80, {"p": 10}), (200, {"tau": [0.99]})],
+    "var": [(300, {"n": n, "tau": [0.01, 0.05]}) for n in (1000, 5000)],
+    "bootstrap": [(100, {"calibrate": "bootstrap", "tau": [0.95]})],
     "dependent": [
-        (250, {"kind": "clusters", "cluster": "unit"}),
-        (60, {"kind": "clusters"}),
-        (250, {"kind": "series", "hac_lags": 15}),
-        (60, {"kind": "series"}),
+        (120, {"kind": "clusters", "cluster": "unit"}),
+        (40, {"kind": "clusters"}),
+        (120, {"kind": "series", "hac_lags": 15}),
+        (40, {"kind": "series"}),
     ],
 }
 

@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
 
 from .draws import flatten
+from .mixing import mixing
 from .protocol import DrawKind, Run
 from .report.render import render
 
@@ -75,19 +75,7 @@ def convergence_table(raw: xr.Dataset, kind: DrawKind) -> pd.DataFrame:
     if kind != "chain":
         table.loc[varies, "mcse"] = values.std(axis=(1, 2), ddof=1) / np.sqrt(values[0].size)
     elif values.shape[2] >= 4:
-        # ArviZ takes a very narrow range for a constant, so the units must not decide it.
-        spread = values.std(axis=(1, 2), keepdims=True)
-        values = (values - values.mean(axis=(1, 2), keepdims=True)) / spread
-        half = values.shape[2] // 2
-        halves = np.concatenate([values[..., :half], values[..., -half:]], axis=1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            measures = [
-                array_stats.mcse(values) * spread.ravel(),
-                array_stats.ess(values, method="bulk"),
-                array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
-                array_stats.rhat(values if values.shape[1] > 1 else halves),
-            ]
-        table.loc[varies] = np.column_stack(measures)
+        table.loc[varies] = mixing(values)
     return table
 
 
@@ -131,7 +119,7 @@ def sampling_findings(
         enough = 100 * int(np.ceil(1.5 * run.draws * MIN_ESS / max(low.min(), 1) / 100))
         yield Finding("fail", "ESS", message, f"Refit with draws={enough}.")
     if run.chains == 1:
-        message = "R-hat compares only the parts of one chain, so it cannot see a second mode."
+        message = "R-hat compares only the halves of one chain, so it cannot see a second mode."
         yield Finding("caution", "R-hat", message, "Refit with chains=4.")
     if "diverging" in stats and (count := int(stats["diverging"].sum())):
         message = f"{count} transitions diverged, so part of the posterior may be missed."

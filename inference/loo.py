@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-import arviz_stats
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -106,6 +105,8 @@ class Loo(Mapping[str, Any]):
 
 
 def _score(outcome: Pointwise, stored: xr.DataArray | None, draws: int) -> Any:
+    import arviz_stats
+
     units = np.arange(len(outcome.labels))
     if units.size > MOST_UNITS:
         units = np.sort(np.random.default_rng(0).choice(units, MOST_UNITS, replace=False))
@@ -150,6 +151,8 @@ def compare(fits: Mapping[str, _Scored]) -> pd.DataFrame:
     Fits that share several outcomes, such as quantile levels, are ranked within each, and the
     table's index is then (outcome, model).
     """
+    import arviz_stats
+
     if (
         not isinstance(fits, Mapping)
         or len(fits) < 2

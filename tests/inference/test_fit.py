@@ -6,11 +6,15 @@ import arviz as az
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import stats
+from arviz_stats.base import array_stats
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal, stats
 from support.toy import Toy, ToyFit
 
 import riskzoo as rz
 from riskzoo.inference import loo
+from riskzoo.inference.mixing import mixing
 from riskzoo.inference.threads import run_tasks
 
 ENGEL = rz.datasets.load("engel").query("income < 2000")
@@ -32,6 +36,18 @@ def test_summary_matches_the_closed_form_and_arviz(fit):
     )
     assert fit.diagnose().ok
     assert "passed its checks" in repr(fit)
+
+
+@given(st.integers(0, 999), st.integers(2, 4), st.integers(4, 300), st.floats(-0.9, 0.999))
+def test_mixing_equals_arviz_on_short_sticky_and_tied_chains(seed, chains, draws, keep):
+    noise = np.random.default_rng(seed).standard_t(3, (chains, draws))
+    path = signal.lfilter([1], [1, -keep], noise)
+    values = np.array([path, path.round(), path > np.quantile(path, 0.3)])
+    values = values[np.ptp(values[..., : draws // 2], axis=(1, 2)) > 0]
+    with np.errstate(all="ignore"):
+        tail = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
+        theirs = [array_stats.mcse(values), array_stats.ess(values), tail, array_stats.rhat(values)]
+    np.testing.assert_allclose(mixing(values).T.clip(max=1e6), np.clip(theirs, 0, 1e6), rtol=1e-7)
 
 
 def test_an_unseeded_fit_can_be_repeated(fit):

@@ -171,6 +171,12 @@ def test_findings_name_shared_errors_wrong_tails_and_unfiltered_returns():
     )
 
 
+def test_a_rare_hectic_state_is_a_caution(example):
+    model, _ = Model.simulate(seed=0, days=1250, firms=2, omega=0.15, sigma=(2.0, 0.7))
+    assert topics(model.fit(**QUICK))["rare state"] == "caution"
+    assert "rare state" not in topics(Model(example._residuals().iloc[:, :3]).fit(**QUICK))
+
+
 def test_joint_states_taken_over_by_the_oil_stocks_fail(example):
     joint = Model(example._residuals(), filter=None, states="joint")
     fit = joint.fit(**QUICK | {"draws": 100, "tune": 200, "chains": 1})

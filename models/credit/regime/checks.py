@@ -18,6 +18,7 @@ _MONITORED_FIRMS = 25
 _MAX_R_HAT_OF_MANY = 1.025
 """Among thousands of well-mixed quantities, a few pass 1.01 by chance."""
 _FEWEST_STATE_DAYS = 30
+_RARE_SHARE = 0.35
 
 
 def monitored_firms(count: int) -> np.ndarray:
@@ -65,6 +66,12 @@ def regimes(z: np.ndarray, laws: np.ndarray, em: np.ndarray, joint: bool) -> Ite
             f"The rarer state holds about {days:.0f} days, so its loadings rest on the priors."
         )
         yield Finding("caution", "states", message, use_pooled)
+    elif (share := laws[:, 0].mean()) < _RARE_SHARE:
+        message = (
+            f"Only about {share:.0%} of days are hectic. In such simulations, 90% intervals "
+            "for hectic loadings covered about 80%."
+        )
+        yield Finding("caution", "rare state", message, "Read them so, or use a longer window.")
     if joint:
         some = laws[:: max(1, len(laws) // 200)]
         loss = best - np.median([market.log_likelihood(z, law) for law in some])

@@ -3,6 +3,7 @@
 python benchmarks/copula_accuracy.py quadrature [seeds] [text in a case's name]
 python benchmarks/copula_accuracy.py plain [millions of obligor draws] [text]
 python benchmarks/copula_accuracy.py contributions [seeds]
+    python benchmarks/copula_accuracy.py posterior [seeds]
 """
 
 import sys
@@ -54,10 +55,10 @@ def fitted(table, dependence, variant, **settings):
     return model.fit(seed=0, progress=False)
 
 
-def repeated(fit, seeds, law=None):
-    """Measures shaped (seed, level, 4), from the fit's posterior with new scenarios."""
-    law, rows = law or fit._law(), []
-    engines = {d: Engine(law, fit.run, d, None) for d in set(map(depth_of, LEVELS))}
+def repeated(fit, seeds):
+    """Measures shaped (seed, level, 4), each from 16,384 new scenarios."""
+    law, rows = fit._law(), []
+    engines = {d: Engine(law, fit.run, d, 16_384) for d in set(map(depth_of, LEVELS))}
     for seed in range(seeds):
         tails = {}
         for depth, engine in engines.items():
@@ -73,6 +74,8 @@ def quadrature(seeds=40, only=""):
     giant = granular.copy()
     giant.loc[:2, ["exposure", "pd"]] = [[900, 0.0004], [400, 0.002], [250, 0.01]]
     signs = lumpy.assign(loading=np.where(lumpy.index % 2, 0.6, -0.6))
+    many = granular.head(900).assign(sector=lambda table: (table.index % 30).astype(str))
+    independent = pd.DataFrame(np.eye(30), *[many["sector"].unique()] * 2)
     cases = {
         "100 equal": (equal, 0.2**0.5, {}),
         "100 equal, independent": (equal, 0.0, {}),
@@ -86,12 +89,13 @@ def quadrature(seeds=40, only=""):
         "granular, 3 giants": (giant, 0.3, {}),
         "granular, Student": (granular, 0.45, {"nu": 4}),
         "granular, 3 sectors": (granular, 0.45, {"factor_correlation": sectors(0)}),
+        "granular, 30 sectors": (many, 0.6, {"factor_correlation": independent}),
     }
     rows = {}
     for name, (table, dependence, settings) in cases.items():
         if only not in name:
             continue
-        fit = fitted(table, dependence, "FC", **settings)
+        fit = fitted(table, dependence, "FC", scenarios=2048, **settings)
         law = Reference.of(fit).lattice(401 if "Student" not in name else 241)
         truth = np.array([lattice_measures(law, level) for level in LEVELS])
         found = repeated(fit, int(seeds))
@@ -171,9 +175,32 @@ def contributions(seeds=30):
         print("  VaR sd/mcse", (risk["VaR"].std() / risk["VaR_mcse"].mean()).round(2).to_dict())
 
 
+def posterior(seeds=10):
+    """Whole fits from counts over seeds, and intervals against a full run for every draw."""
+    regime, counts = sources()
+    table = book(25, spread=1.3)
+    model = rz.CopulaDefaultModel(table.drop(columns="pd"), counts, scenarios=16_384)
+    fits = [model.fit(seed=s, chains=1, progress=False) for s in range(int(seeds))]
+    risk = pd.concat([fit.risk() for fit in fits]).groupby(level=0)
+    for name in ("VaR", "ES"):
+        error = risk[f"{name}_mcse"].agg(lambda x: (x**2).mean() ** 0.5)
+        print(f"counts, {name} sd/mcse", (risk[name].std() / error).round(2).to_dict())
+    cases = {"counts": fits[0], "regimes": fitted(table, regime, "RRFL", scenarios=32_768)}
+    for name, fit in cases.items():
+        law, exact = fit._law(), []
+        for draw in fit._engine(0.99)._representative():
+            one = {k: x[[draw]] for k, x in vars(law.draws).items() if x is not None}
+            run = replace(fit.run, seed=int(draw), cores=1)
+            tail = Engine(replace(law, draws=type(law.draws)(**one)), run, 5, 32_768).predictive()
+            exact.append([tail.measures(level)[:2] for level in (0.99, 0.999)])
+        ends = fit.risk()[["VaR_lower", "ES_lower", "VaR_upper", "ES_upper"]]
+        truth = np.hstack(np.quantile(exact, [0.05, 0.95], axis=0))
+        print(name, "interval ends over full runs", (ends / truth).round(3), sep="\n")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rz.FitWarning)
-    section = {"quadrature": quadrature, "plain": plain, "contributions": contributions}
+    section = {work.__name__: work for work in (quadrature, plain, contributions, posterior)}
     with common.timed() as clock:
         section[sys.argv[1]](*sys.argv[2:])
     print(f"{clock.cpu:.0f} CPU s on {common.hardware()}")

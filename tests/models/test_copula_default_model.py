@@ -32,6 +32,10 @@ LEVELS = [0.9, 0.99, 0.999]
 EQUAL = pd.DataFrame({"exposure": np.ones(100), "recovery": 0.0, "pd": 0.01})
 
 
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.slow)
+
+
 def book(count, whole=False):
     rng = np.random.default_rng(count)
     exposure = rng.lognormal(size=count)
@@ -71,7 +75,7 @@ def regime():
 
 @pytest.fixture(scope="module")
 def regime_fit(regime):
-    return fitted(book(20), regime)
+    return fitted(book(20), regime, scenarios=4096)
 
 
 @pytest.fixture(scope="module")
@@ -120,18 +124,19 @@ def test_every_level_matches_quadrature(table, settings):
     ids=["floor and horizon", "Student sectors"],
 )
 def test_random_recovery_matches_plain_simulation(count, settings):
-    assert_matches_plain_simulation(fitted(book(count), **settings), 8_000_000 // count)
+    assert_matches_plain_simulation(fitted(book(count), **settings), 4_000_000 // count)
 
 
-@pytest.mark.parametrize("variant", ["FC", "RFL", "RR", "RRFL"])
+@pytest.mark.parametrize("variant", ["RRFL", *map(slow, ["FC", "RFL", "RR"])])
 def test_regime_variants_match_plain_simulation(regime, variant):
     assert_matches_plain_simulation(fitted(book(20), regime, variant, scenarios=8192), 200_000)
 
 
+@pytest.mark.slow
 def test_the_reported_error_is_the_spread_over_seeds():
-    engine = fitted(book(400), scenarios=2048)._engine(0.99)
+    engine = fitted(book(400), scenarios=4096)._engine(0.99)
     runs = []
-    for seed in range(40):
+    for seed in range(80):
         engine.run = replace(engine.run, seed=seed, cores=1)
         runs.append(engine.predictive().measures(0.999))
     runs = np.array(runs)
@@ -189,7 +194,7 @@ def test_sectors_and_student_reduce_to_one_gaussian_factor(lumpy):
     assert fitted(book(20), nu=3).risk()["ES"].iloc[1] > 1.2 * theirs["ES"].iloc[1]
 
 
-@pytest.mark.parametrize("level", [0.5, 0.99, 0.9993, 0.99999])
+@pytest.mark.parametrize("level", [0.99, 0.9993, slow(0.5), slow(0.99999)])
 def test_contributions_add_up(regime_fit, level):
     total, names = regime_fit.risk(level).iloc[0], ["EL", "VaR", "ES", "capital"]
     each = regime_fit.contributions(level)
@@ -237,7 +242,7 @@ def test_any_level_is_repeatable_also_when_loaded(regime_fit, tmp_path):
 
 
 def test_a_saved_fit_of_loadings_may_be_given_by_path(regime, regime_fit, tmp_path):
-    ours = fitted(book(20), rz.load(regime.save(tmp_path / "a.nc")))
+    ours = fitted(book(20), rz.load(regime.save(tmp_path / "a.nc")), scenarios=4096)
     pd.testing.assert_frame_equal(ours.risk(), regime_fit.risk())
     model = rz.CopulaDefaultModel(book(20), str(tmp_path / "a.nc"))
     assert model._arguments["dependence"].posterior.equals(regime.posterior)

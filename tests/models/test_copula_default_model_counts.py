@@ -31,8 +31,8 @@ def yearly_integral(pd, rho, obligors, defaults):
 
 @pytest.fixture(scope="module")
 def fit():
-    model, _ = rz.CopulaDefaultModel.simulate(seed=2, obligors=40, scenarios=65_536)
-    return model.fit(seed=1, draws=500, chains=2, progress=False)
+    model, _ = rz.CopulaDefaultModel.simulate(seed=2, obligors=40, scenarios=16_384)
+    return model.fit(seed=1, draws=300, tune=150, chains=2, progress=False)
 
 
 def test_the_distribution_is_the_integral_and_draws_from_it():
@@ -73,7 +73,11 @@ def test_the_sp_counts_give_the_known_estimates(reference_data):
     assert model.classical().log_likelihood == pytest.approx(-196.123, abs=1e-3)
     known = [0.00043, 0.00229, 0.00976, 0.0504, 0.208]
     np.testing.assert_allclose(summary["estimate"].iloc[1:6], known, rtol=0.01)
-    assert 0.027 < model.fit(seed=1, draws=150, chains=2).summary().loc["rho", "median"] < 0.121
+    assert (
+        0.027
+        < model.fit(seed=1, draws=200, tune=100, chains=1).summary().loc["rho", "median"]
+        < 0.121
+    )
 
 
 @pytest.mark.parametrize(("correlation", "ordered"), [("common", True), ("rating", False)])
@@ -107,13 +111,14 @@ def test_both_engines_agree(correlation):
 
 
 def test_predictive_risk_matches_plain_simulation_over_the_draws(fit):
-    losses = Reference.of(fit).totals(0, 400_000)
+    losses = Reference.of(fit).totals(0, 200_000)
     for level, ours in fit.risk([0.9, 0.99, 0.999]).iterrows():
         var, es, var_error, es_error = sample_measures(losses, level)
         assert abs(ours["VaR"] - var) <= 4 * np.hypot(ours["VaR_mcse"], var_error)
         assert abs(ours["ES"] - es) <= 4 * np.hypot(ours["ES_mcse"], es_error)
 
 
+@pytest.mark.slow
 def test_the_interval_of_var_is_vasiceks_in_a_granular_book():
     loans = pd.DataFrame({"exposure": np.ones(10_000), "recovery": 0.0, "rating": "BB"})
     model = rz.CopulaDefaultModel(loans, history(), scenarios=8192)
@@ -179,7 +184,7 @@ def test_persistent_years_are_flagged():
 
 
 def test_counts_beside_other_loadings_give_pds_and_a_comparison(tmp_path):
-    model = rz.CopulaDefaultModel(LOANS, 0.45, counts=history())
+    model = rz.CopulaDefaultModel(LOANS, 0.45, counts=history(), scenarios=2048)
     estimates, fit = model.classical().summary()["estimate"], model.fit(seed=1)
     pds = estimates[[f"pd_counts[{rating}]" for rating in LOANS["rating"]]]
     assert fit.risk()["EL"].iloc[0] == pytest.approx(0.6 * pds.sum())

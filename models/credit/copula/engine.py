@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from ....inference.protocol import Run
-from ....inference.threads import run_tasks, thread_map
+from ....inference.threads import core_count, run_tasks, thread_map
 from . import kernels
 from .buckets import Buckets
 from .kernels import Scenarios, Terms
@@ -27,6 +27,8 @@ _WORK = 2.5e7
 _MOST_TERMS = 2e7
 """Draws × cells. Past it the draws are thinned, to no fewer than RISK_DRAWS."""
 _HELD_TERMS = 500_000
+_HELD_OBLIGORS = 4_000_000
+"""Threads × obligors, since each thread has arrays by obligor."""
 _STEP = 2e7
 """The work between two chances for Ctrl-C."""
 
@@ -74,7 +76,8 @@ class Engine:
         of full length, and taken out.
         """
         law, beyond = self.law, 1 - np.asarray(levels)
-        common = self.proposal.draw(self.run.rng("common scenarios"), max(self.batch_size, 256))
+        count = max(self.batch_size, 256 if self.buckets.cost < 20_000 else 128)
+        common = self.proposal.draw(self.run.rng("common scenarios"), count)
         centre = copy.copy(self)
         centre.law = law.plug_in()
 
@@ -137,7 +140,8 @@ class Engine:
     def each_batch[R](
         self, work: Callable[[int, Callable[[int], None]], R], steps: int, title: str
     ) -> list[R]:
-        cores, progress = self.run.cores, self.run.progress
+        most = max(_HELD_OBLIGORS // len(self.buckets.obligors), 2)
+        cores, progress = min(core_count(self.run.cores), most), self.run.progress
         return run_tasks(
             work, range(BATCHES), steps=steps, title=title, cores=cores, progress=progress
         )

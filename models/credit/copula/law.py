@@ -22,8 +22,8 @@ from .portfolio import Portfolio, over_horizon
 
 VARIANTS = {
     "FC": "constant loadings and recovery",
-    "RFL": "loadings by state, constant recovery",
-    "RR": "constant loadings, random recovery",
+    "RFL": "loadings by state and constant recovery",
+    "RR": "constant loadings and random recovery",
     "RRFL": "loadings by state and random recovery",
 }
 _LEAST_PD = 1e-100

@@ -94,8 +94,8 @@ def answer(fit: "Fit") -> Iterator[Block]:
     yield (
         f"The book has {len(book.labels):,} obligors and an exposure of {cell(total)}. Capital at "
         f"{views.percent(_CAPITAL)} is {cell(top['capital'])}, or {top['capital'] / total:.2%} of "
-        f"exposure. Defaults follow a {copula} copula with {count} and {source.description}, "
-        f"under {VARIANTS[model._variant]}."
+        f"exposure. Defaults follow a {copula} copula with {count}, and their dependence comes "
+        f"from {source.description}."
     )
     yield headline(fit)
     if fit._draw_count > 1:
@@ -189,7 +189,7 @@ def figures(fit: "Fit", levels: np.ndarray) -> dict[str, plots.Plot]:
         "recovery": plots.Plot(
             lambda: views.recovery(fit),
             "The book's recovery rate against the factor, and against the default rate that the "
-            "factor brings, at the posterior mean.",
+            "factor brings. Under FC it moves only with the mix of obligors that default.",
         ),
     }
     if isinstance(fit.model._dependence, DefaultHistory):

@@ -21,6 +21,7 @@ from .inference.validation import validate_scores as validate_scores
 from .models.base import Model as Model
 from .models.credit.copula import CopulaDefaultModel as CopulaDefaultModel
 from .models.credit.regime import RegimeFactorLoadings as RegimeFactorLoadings
+from .models.credit.svm import SVMRating as SVMRating
 from .models.priors import Prior as Prior
 from .models.selection.bounds import ModelConfidenceBounds as ModelConfidenceBounds
 from .models.tail.quantile import QuantileRegression as QuantileRegression

@@ -24,4 +24,5 @@ from .models.credit.regime import RegimeFactorLoadings as RegimeFactorLoadings
 from .models.credit.svm import SVMRating as SVMRating
 from .models.priors import Prior as Prior
 from .models.selection.bounds import ModelConfidenceBounds as ModelConfidenceBounds
+from .models.selection.stepwise import AdaptiveStepwise as AdaptiveStepwise
 from .models.tail.quantile import QuantileRegression as QuantileRegression

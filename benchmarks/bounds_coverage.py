@@ -1,6 +1,7 @@
 """How often the bounds hold the true model, and the posterior's intervals the true values.
 
 python benchmarks/bounds_coverage.py table [replications] [resamples]    # the paper's Table 2
+python benchmarks/bounds_coverage.py sparse [replications] [resamples]   # BIC, weak effects
 python benchmarks/bounds_coverage.py logistic [replications] [resamples]
 python benchmarks/bounds_coverage.py intervals [replications]
 """
@@ -43,8 +44,12 @@ def table(replications=200, resamples=200):
         study(replications, rho=rho, decay=decay, resamples=resamples)
 
 
-def logistic(replications=100, resamples=200):
-    study(replications, resamples=resamples, selector="stepwise_bic", **LOGISTIC)
+def sparse(replications=100, resamples=200):
+    study(replications, resamples=resamples, selector="stepwise_bic", decay=0.6)
+
+
+def logistic(replications=100, resamples=100):
+    study(replications, resamples=resamples, **LOGISTIC)
 
 
 def intervals(replications=150):
@@ -58,5 +63,5 @@ def intervals(replications=150):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rz.FitWarning)  # The chains are short on purpose.
-    sections = {"table": table, "logistic": logistic, "intervals": intervals}
+    sections = {"table": table, "sparse": sparse, "logistic": logistic, "intervals": intervals}
     sections[sys.argv[1]](*map(int, sys.argv[2:]))

@@ -14,7 +14,7 @@ LASSO, SCAD, MCP, ROOT = range(4)
 
 SCAD_SHAPE, MCP_SHAPE = 3.7, 3.0
 _MOST_SWEEPS = 5000
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 
 
 @_kernel
@@ -28,6 +28,16 @@ def _curvatures(gram: np.ndarray, starts: np.ndarray) -> np.ndarray:
                 total += abs(gram[j, k])
             bounds[g] = max(bounds[g], total)
     return bounds
+
+
+@_kernel
+def _slope(at_zero: float, size: float, penalty: int) -> float:
+    """The penalty's slope at a coefficient of this size."""
+    if penalty == MCP:
+        return max(at_zero - abs(size) / MCP_SHAPE, 0.0)
+    if penalty == SCAD:
+        return min(at_zero, max(SCAD_SHAPE * at_zero - abs(size), 0.0) / (SCAD_SHAPE - 1))
+    return at_zero
 
 
 @_kernel
@@ -54,22 +64,25 @@ def _sweep(
         if slope == np.inf:
             continue
         first, last = np.uint64(starts[g]), np.uint64(starts[g + 1])
+        if last - first == 1:  # The same move without square roots.
+            aim, cut = beta[first] + step * pull[first], step * _slope(slope, beta[first], penalty)
+            move = aim - min(max(aim, -cut), cut) - beta[first]
+            if abs(move) > 0.1 * tolerance * step or (move != 0 and abs(aim) <= cut):
+                settled &= abs(move) <= tolerance * step
+                beta[first] += move
+                for k in range(len(pull)):
+                    pull[k] -= move * gram[first, k]
+            continue
         size = reach = 0.0
         for j in range(first, last):
             target[j] = beta[j] + step * pull[j]
             size += beta[j] ** 2
             reach += target[j] ** 2
-        if penalty == MCP:
-            slope = max(slope - np.sqrt(size) / MCP_SHAPE, 0.0)
-        elif penalty == SCAD:
-            slope = min(slope, max(SCAD_SHAPE * slope - np.sqrt(size), 0.0) / (SCAD_SHAPE - 1))
-        cut = step * slope
-        if reach <= cut**2 and size == 0:
-            continue
+        cut = step * _slope(slope, np.sqrt(size), penalty)
         keep = 1 - cut / np.sqrt(reach) if reach > cut**2 else 0.0
         for j in range(first, last):
             move = keep * target[j] - beta[j]
-            if abs(move) > 0.1 * tolerance * step or keep == 0:
+            if abs(move) > 0.1 * tolerance * step or (move != 0 and keep == 0):
                 settled &= abs(move) <= tolerance * step
                 beta[j] += move
                 for k in range(len(pull)):

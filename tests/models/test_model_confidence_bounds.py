@@ -119,7 +119,7 @@ def test_every_selector_finds_strong_terms_and_counts_a_category_once(loans, res
 def test_the_baseline_level_does_not_matter(loans):
     tables = [loans, loans.assign(zone=loans["zone"].replace({"p": "z"}))]
     one, other = (Model("loss ~ debt + zone + job", x, resamples=30).classical() for x in tables)
-    pd.testing.assert_frame_equal(one.predict(), other.predict(), atol=1e-3)
+    pd.testing.assert_frame_equal(one.predict(), other.predict(), atol=5e-3)  # Solver precision.
     pd.testing.assert_series_equal(one.bounds().inclusion(), other.bounds().inclusion(), atol=0.04)
 
 

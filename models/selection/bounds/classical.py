@@ -112,7 +112,7 @@ class BootstrapSelection(Classical):
         """The selector's coefficients, with basic bootstrap intervals.
 
         The resamples take unselected terms to have no effect, so the intervals of small effects
-        are too short. Use the posterior's for those.
+        are too short. To measure such an effect, `keep` its term.
         """
         estimate, centre, draws = (
             self._problem.coefficients(self._result[name])

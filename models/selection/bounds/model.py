@@ -204,7 +204,8 @@ class ModelConfidenceBounds(Model[BoundsFit]):
     ) -> Comparison:
         """Bootstrap several selectors, by default all built-in ones, and rank them by stability.
 
-        `choices` lists selectors as the constructor takes them, or maps names to them.
+        `choices` lists selectors as the constructor takes them, or maps names to them. Stable is
+        not the same as right: a selector that always misses a weak effect is very stable.
         """
         binary, seed = self._problem.binary, options.integer("seed", seed, 0)
         if choices is None:
@@ -296,7 +297,13 @@ class ModelConfidenceBounds(Model[BoundsFit]):
         coords = {"row": design.index, "coef": design.columns}
         observed = dataset({"y": (["row"], design.y)}, coords, draws=False)
         constant = dataset({"x": (["row", "coef"], design.x)}, coords, draws=False)
-        return Sample(posterior, observed, constant, extras={"bootstrap": resampled})
+        calibration = (
+            "None is applied: the posterior rests on a full likelihood. Selection pulls small "
+            "effects to zero, so the intervals of terms that are not in can miss them. To measure "
+            "such an effect, keep its term."
+        )
+        extras = {"bootstrap": resampled}
+        return Sample(posterior, observed, constant, calibration=calibration, extras=extras)
 
     def _labelled(self, draws: Mapping[str, np.ndarray]) -> xr.Dataset:
         problem = self._problem

@@ -148,7 +148,8 @@ class BoundsFit(Fit["ModelConfidenceBounds"]):
         shown = views.bounds_plots(self._both)
         shown["coefficients"] = plots.Plot(
             self._plot_coefficients,
-            f"The effect of one standard deviation of each column, with {PROB:.0%} intervals.",
+            f"The effect of one standard deviation of each column, with {PROB:.0%} intervals. "
+            "Those of terms that are not in are pulled to zero, and can miss a small effect.",
         )
         if self.model._problem.binary:
             checks = self.validate()._plots()
@@ -201,13 +202,16 @@ class BoundsFit(Fit["ModelConfidenceBounds"]):
         if (count := len(bootstrap._draws)) < needed:
             message = f"{count} resamples are too few for {views.percent(bootstrap.level)} bounds."
             yield Finding("fail", "resamples", message, f"Use resamples={needed} or more.")
-        opposed = np.abs(bootstrap._status - posterior._status) == IN - OUT
+        # A resample lacks whatever the selector missed, so the bootstrap can be too sure.
+        likely = posterior.inclusion().to_numpy() > 0.5
+        opposed = bootstrap._status == np.where(likely, OUT, IN)
         if opposed.any():
             message = (
-                f"The bootstrap and the posterior contradict each other on "
-                f"{listing(bootstrap._terms[opposed])}: one has it in, and the other out."
+                f"The bootstrap settles {listing(bootstrap._terms[opposed])} as in or out, but the "
+                "posterior leans the other way."
             )
-            yield Finding("caution", "disagreement", message, "Treat such a term as doubtful.")
+            remedy = "Treat such a term as doubtful, or try another selector."
+            yield Finding("caution", "disagreement", message, remedy)
         if problem.wide:
             message = (
                 f"With {problem.x.shape[1]} columns and {problem.rows} rows, the selector's "

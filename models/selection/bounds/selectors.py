@@ -28,7 +28,7 @@ NAMES = {
 }
 GAUSSIAN_ONLY = ("lad_lasso", "sqrt_lasso")
 _PENALTIES = {"scad": penalised.SCAD, "mcp": penalised.MCP, "sqrt_lasso": penalised.ROOT}
-_PRECISION = 3e-3
+_PRECISION = 0.01
 """Paths are solved to this share of a coefficient's standard error."""
 _RIDGE = 1e-3
 """Keeps a logistic fit finite where a resample separates the classes, and is otherwise unfelt."""
@@ -66,7 +66,8 @@ def title(selector: Any) -> str:
     if isinstance(selector, str):
         return NAMES[selector]
     name = getattr(selector, "name", None) or getattr(selector, "__name__", None)
-    return str(name or type(selector).__name__).rsplit(".", 1)[-1]
+    name = str(name or type(selector).__name__).rsplit(".", 1)[-1]
+    return "given selector" if name in ("<lambda>", "partial") else name
 
 
 def prepare(selector: Any, problem: Problem, rng: np.random.Generator) -> Select:
@@ -205,7 +206,7 @@ class _Logistic(_CrossValidated):
         problem, x = self.problem, self.x
         folds = np.argsort(self.order[np.argsort(y[self.order], kind="stable")]) % FOLDS
         start = refit(problem, y, np.zeros(len(problem.terms), dtype=bool)) / self.unit
-        tolerance = _PRECISION / np.sqrt(problem.rows)
+        tolerance = _PRECISION / 3 / np.sqrt(problem.rows)  # Newton's steps add their own error.
 
         def solve(weights: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             paths, losses = np.empty((FOLDS + 1, len(levels), len(start))), []

@@ -58,8 +58,12 @@ def _plain(column: pd.Series) -> pd.Series:
             kind = pa.large_string() if pa.types.is_string_view(kind) else kind
             values = values.cast(pa.dictionary(pa.int32(), kind, values.type.ordered))
         column = values.to_pandas(date_as_object=False)
+    if isinstance(column.dtype, pd.IntervalDtype):
+        column = column.astype("category")
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column
+        # The bins of pandas.cut become text, in their order, since Parquet cannot hold them.
+        bins = isinstance(column.cat.categories, pd.IntervalIndex)
+        return column.cat.rename_categories(str) if bins else column
     kind = types.infer_dtype(column, skipna=True)
     if kind in ("boolean", "integer") and not column.hasnans:
         return column.astype(bool if kind == "boolean" else np.int64)

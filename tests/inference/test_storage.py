@@ -54,6 +54,16 @@ def test_row_labels_survive(kind, tmp_path):
     pd.testing.assert_frame_equal(loaded.predict(), fit.predict())
 
 
+def test_binned_columns_keep_their_order(tmp_path):
+    binned = DATA.assign(band=pd.cut(DATA["income"], [0, 600, 1000, 5000]))
+    loaded = rz.load(Toy("foodexp ~ band", binned).fit(seed=1).save(tmp_path / "fit.nc"))
+    assert list(loaded.summary().index[1:]) == [
+        "beta[band[T.(600, 1000]]]",
+        "beta[band[T.(1000, 5000]]]",
+    ]
+    pd.testing.assert_frame_equal(loaded.predict(binned), loaded.predict())
+
+
 def test_an_input_fit_is_kept_and_a_callable_only_named(fit, tmp_path):
     outer = Toy("foodexp ~ 1", DATA, tag=fit).fit(seed=2)
     inner = rz.load(outer.save(tmp_path / "fit.nc")).model._arguments["tag"]

@@ -20,6 +20,7 @@ from .inference.loo import compare as compare
 from .inference.validation import validate_scores as validate_scores
 from .models.base import Model as Model
 from .models.credit.copula import CopulaDefaultModel as CopulaDefaultModel
+from .models.credit.rare import RareEventClassifier as RareEventClassifier
 from .models.credit.regime import RegimeFactorLoadings as RegimeFactorLoadings
 from .models.credit.svm import SVMRating as SVMRating
 from .models.priors import Prior as Prior

@@ -153,7 +153,12 @@ def test_columns_can_be_mapped_and_bad_tables_are_named(tables):
 def test_features_feed_a_model_whose_watch_list_is_the_unlabelled_month(tables):
     failures = pd.DataFrame({"firm": [f"F{i}" for i in range(10)], "date": MONTHS[13:23]})
     model = rz.RareEventClassifier(
-        "failed ~ .", mme(*tables, failures), directions="+", firm="firm", date="date", missing="drop"
+        "failed ~ .",
+        mme(*tables, failures),
+        directions="+",
+        firm="firm",
+        date="date",
+        missing="drop",
     )
     watch = model.fit(seed=1, draws=50, tune=50, chains=1).watch_list()
     assert set(watch["firm"]) == {f"F{i}" for i in range(10, 20)}

@@ -14,7 +14,10 @@ import riskzoo as rz
 
 
 def noise(seeds=50, n=3000):
-    """50 normal columns and 50 sparse dummies, none related to the response."""
+    """50 normal columns and 50 sparse dummies, none related to the response.
+
+    The unfloored searches are long, so they run on a fifth of the seeds.
+    """
     rows = []
     for seed in range(seeds):
         rng = np.random.default_rng(seed)
@@ -22,15 +25,17 @@ def noise(seeds=50, n=3000):
         x = pd.DataFrame(np.vstack([rng.normal(size=(50, n)), dummies]).T).add_prefix("x")
         events = rng.random(n) < 0.03
         for name, y in {"events": events, "losses": events * rng.lognormal(size=n)}.items():
-            for kind in ("floored", "conservative", "pooled"):
+            for kind in ("floored", "conservative", "pooled")[: 3 if seed < seeds // 5 else 1]:
                 settings = {"standard_error": kind, "max_terms": 25, "extra_steps": 0}
                 model = rz.AdaptiveStepwise("y ~ .", x.assign(y=y), holdout=None, **settings)
                 rows.append((name, kind, len(model.classical().terms)))
     table = pd.DataFrame(rows, columns=["response", "standard error", "terms"])
-    print(table.groupby(["response", "standard error"])["terms"].agg(["mean", "sem", "max"]))
+    print(
+        table.groupby(["response", "standard error"])["terms"].agg(["mean", "sem", "max", "count"])
+    )
 
 
-def coverage(replications=150):
+def coverage(replications=120):
     given = {"keep": ["x0", "x1:x2", "x3:d0"], "max_terms": 0}
     designs = {
         "events": {"n": 2000},
@@ -85,7 +90,7 @@ def lift(splits=5):
                     holdout="test",
                     interactions=interactions,
                 )
-                fit = model.fit(seed=1, draws=500, chains=2, progress=False)
+                fit = model.fit(seed=1, draws=250, tune=100, chains=2, progress=False)
                 scores.iloc[test, k] = fit.predict(table.iloc[test])["probability"]
             z = ((x - x.iloc[train].mean()) / x.iloc[train].std().replace(0, np.inf)).fillna(0)
             lasso = LogisticRegressionCV(

@@ -249,7 +249,10 @@ def test_a_continuous_response_has_loo_but_no_contacts(weighted):
 
 
 def test_findings_name_risky_settings_and_a_fit_that_fails_on_held_out_rows(loans, fit):
-    assert not [found for found in fit.diagnose().findings if found.topic not in ("ESS", "R-hat")]
+    (narrow,) = (x for x in fit.diagnose().findings if x.topic not in ("ESS", "R-hat"))
+    path = fit.model.classical().path().query("status == 'selected' and abs(t) < threshold + 1")
+    assert narrow.message.startswith(f"{len(path)} of")
+    assert path["term"].iloc[0] in narrow.message
     risky = {"threshold": "aic", "standard_error": "pooled", "max_terms": 12}
     findings = Stepwise("Status ~ .", loans.head(300), **risky).fit(**QUICK).diagnose().findings
     assert {"threshold", "standard error", "search", "events"} <= {x.topic for x in findings}
@@ -312,6 +315,8 @@ def test_declared_levels_and_dropped_rows(loans):
         ("Status ~ Age", {"subsample": 1e-5}, "Too little is left"),
         ("Status ~ Age", {"weights": "Seniority"}, "'Seniority' must be positive"),
         ("Status ~ Age", {"holdout": "Time"}, "'Time' must be True or False"),
+        ("Status ~ Age", {"weights": np.ones(4454)}, "weights must name a column"),
+        ("Status ~ Age", {"holdout": 0}, "None to fit on all rows"),
         ("Status ~ Age", {"holdout": 1e-4}, "cannot test the fit"),
         ("Status ~ Age", {"keep": "Age:Tiem"}, "Unknown term 'Tiem'"),
         ("Status ~ Age", {"threshold": "bic"}, "Unknown threshold"),

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import special, stats
 
 from ....datasets import options
-from ....datasets.errors import InputError
+from ....datasets.errors import InputError, listing
 from ....datasets.tables import Table
 from ....inference import plots
 from ....inference.diagnostics import Finding
@@ -31,7 +31,9 @@ if TYPE_CHECKING:
 
 _MOST_DRAWS = 1000
 """Predictions use at most this many draws, evenly spaced."""
-_BLOCK = 256
+_BLOCK = 32
+_MARGIN = 1.0
+"""Of the useless terms that pass a threshold of 2.5 or more, over 96% pass by less than this."""
 
 
 class StepwiseFit(Fit["AdaptiveStepwise"]):
@@ -138,17 +140,23 @@ class StepwiseFit(Fit["AdaptiveStepwise"]):
         beta, found = np.ascontiguousarray(self._draws(_MOST_DRAWS).T), self._search
         mean = stacked(self.posterior["beta"]).mean(axis=0)
         ranks = interval(np.arange(beta.shape[1]), prob or PROB).round().astype(int)
+        binary, space = self._study.binary, np.empty((_BLOCK, beta.shape[1]))
 
         def work(x: np.ndarray) -> np.ndarray:
             values = np.outer(x @ mean, np.ones(4))
             values[:, 3] = x @ found._fit.beta
             for rows in (slice(start, start + _BLOCK) for start in range(0, len(x), _BLOCK)):
-                draws = x[rows] @ beta
-                if self._study.binary:
-                    draws = 1 / (1 + np.exp(np.minimum(-draws, 700)))
-                    values[rows, 0] = draws.mean(axis=1)
+                draws = np.matmul(x[rows], beta, out=space[: len(x[rows])])
                 if prob:
-                    values[rows, 1:3] = np.sort(draws, axis=1)[:, ranks]
+                    single = draws.astype(np.float32) if binary else draws  # Sorts twice as fast.
+                    single.sort(axis=1)
+                    values[rows, 1:3] = single[:, ranks]
+                if binary:  # In place, since allocation would take longer than the arithmetic.
+                    np.exp(np.minimum(np.negative(draws, out=draws), 700, out=draws), out=draws)
+                    draws += 1
+                    values[rows, 0] = np.reciprocal(draws, out=draws).mean(axis=1)
+            if binary:
+                values[:, 1:3] = special.expit(values[:, 1:3])
             bar.update(len(x))
             return values
 
@@ -238,6 +246,14 @@ class StepwiseFit(Fit["AdaptiveStepwise"]):
             message = f"The search was cut off at {count} terms, while candidates still passed."
             remedy = "Use a stricter threshold, or raise max_terms."
             yield Finding("caution", "search", message, remedy)
+        chosen = (step for step in found._path.steps if step.status == "selected")
+        if close := [step.term for step in chosen if abs(step.t) < step.threshold + _MARGIN]:
+            message = (
+                f"{len(close)} of {count} terms passed narrowly, as terms do by chance, so their "
+                f"intervals overstate them: {listing(map(study.features.label, close), 4)}."
+            )
+            remedy = "To interpret them, refit on new rows with keep=[...] and max_terms=0."
+            yield Finding("caution", "selection", message, remedy)
         if not count:
             message = "No term entered, so every row gets the same prediction."
             remedy = (

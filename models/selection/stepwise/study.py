@@ -61,8 +61,17 @@ class Study:
     ) -> None:
         options.choice("missing", missing, ("keep", "drop", "raise"))
         table = as_table(data)
-        roles = [weights] * (weights is not None) + [holdout] * isinstance(holdout, str)
-        also = [str(get_column(table, name).name) for name in roles]  # type: ignore[arg-type]
+        if not isinstance(weights, str | None):
+            raise InputError(
+                f"weights must name a column, not be a {type(weights).__name__}. Add them to the "
+                "table first."
+            )
+        if np.ndim(holdout) or holdout == 0:
+            raise InputError(
+                "holdout must be a share in (0, 1), the name of a True/False column, or None to "
+                "fit on all rows."
+            )
+        also = [str(get_column(table, x).name) for x in (weights, holdout) if isinstance(x, str)]
         safe = parse(formula, list(table.columns), also)
         self.name, predictors, declared = _raw_columns(safe)
         self.source = table[[name for name in table if name in safe.columns or name in also]]

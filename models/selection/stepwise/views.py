@@ -63,7 +63,7 @@ def effects(table: pd.DataFrame, unit: str) -> plots.Figure:
 def residuals(fitted: np.ndarray, y: np.ndarray, name: str) -> plots.Figure:
     figure, (axis,) = plots.panels()
     some = slice(None, None, 1 + len(y) // 5000)
-    axis.plot(fitted[some], y[some], ".", color=plots.BLUE, alpha=0.45, markeredgewidth=0)
+    axis.plot(fitted[some], y[some], "o", color=plots.BLUE, alpha=0.45, markeredgewidth=0)
     axis.axline((fitted.mean(),) * 2, slope=1, color=plots.GREY, linewidth=0.8, linestyle="--")
     axis.set(xlabel="Predicted mean", ylabel=plots.text(name))
     return figure

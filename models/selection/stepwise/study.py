@@ -66,7 +66,7 @@ class Study:
                 f"weights must name a column, not be a {type(weights).__name__}. Add them to the "
                 "table first."
             )
-        if np.ndim(holdout) or holdout == 0:
+        if types.is_list_like(holdout) or holdout == 0:
             raise InputError(
                 "holdout must be a share in (0, 1), the name of a True/False column, or None to "
                 "fit on all rows."

@@ -9,6 +9,8 @@ rows. Every path takes falling levels and returns a row of coefficients for each
 import numba
 import numpy as np
 
+from .quantile_lasso import QuantileLasso
+
 LASSO, SCAD, MCP, ROOT = range(4)
 """`ROOT` is the lasso penalty on the root of the mean squared error."""
 
@@ -181,65 +183,8 @@ def logistic_path(
     return path
 
 
-@_kernel
-def _crossing(times: np.ndarray, masses: np.ndarray, rows: np.ndarray, needed: float) -> int:
-    """The one of `rows` at which the masses, added in order of time, reach `needed`."""
-    count = len(rows)
-    while count > 1:
-        pivot, mass = rows[count // 2], 0.0
-        for i in rows[:count]:
-            mass += masses[i] * (times[i] < times[pivot])
-        early, kept = mass >= needed, 0
-        if not early:
-            needed -= mass + masses[pivot]
-            if needed <= 0:
-                return pivot
-        for i in rows[:count]:
-            rows[kept] = i
-            kept += (i != pivot) & ((times[i] < times[pivot]) == early)
-        if kept == 0:
-            return pivot
-        count = kept
-    return rows[0]
-
-
-@_kernel
 def absolute_path(
     x: np.ndarray, y: np.ndarray, weights: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
-    """The mean absolute error with a lasso penalty, exactly. Each column has a finite weight.
-
-    The penalty is one more row for each column, so a solution is a set of rows fitted exactly.
-    The simplex method exchanges them, starting each level from the last one's set.
-    """
-    rows, width = x.shape
-    table = np.vstack((x, np.eye(width)))
-    # Tied responses would stall the simplex, so they are parted by a negligible amount.
-    tiny = 1e-10 * np.mean(np.abs(y))
-    nudge = tiny * np.sin(np.arange(1.0, rows + 1) ** 2)
-    residuals, costs = np.concatenate((y + nudge, np.zeros(width))), np.ones(rows + width)
-    basis, edges = np.arange(rows, rows + width), np.eye(width)
-    path = np.empty((len(levels), width))
-    for i, level in enumerate(levels):
-        costs[rows:] = rows * level * weights
-        for _ in range(50 * (rows + width)):
-            pull = edges @ ((costs * np.sign(residuals)) @ table)
-            gains = np.abs(pull) - costs[basis]
-            k = np.argmax(gains / np.sqrt((edges**2).sum(axis=1)))
-            if gains[k] <= 1e-9:
-                break
-            speeds = table @ edges[k] * np.sign(pull[k])
-            times = residuals / speeds
-            ahead = np.flatnonzero(residuals * speeds > 0)
-            if not len(ahead):
-                break
-            entering = _crossing(times, 2 * costs * np.abs(speeds), ahead, gains[k])
-            residuals -= times[entering] * speeds
-            basis[k] = entering
-            residuals[basis] = 0.0
-            along = edges @ table[entering]
-            edge = edges[k] / along[k]
-            edges -= np.outer(along, edge)
-            edges[k] = edge
-        path[i] = np.where(np.abs(residuals[rows:]) > 100 * tiny, -residuals[rows:], 0.0)
-    return path
+    """The mean absolute error with a lasso penalty on single columns, exactly."""
+    return QuantileLasso(x, y, 0.5).path(levels * len(y) / 2, weights)

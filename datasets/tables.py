@@ -115,6 +115,19 @@ def numbers(table: pd.DataFrame, name: str, *, gaps: bool = False) -> np.ndarray
     return values
 
 
+def refuse_numbers_as_text(column: pd.Series) -> None:
+    """One stray word must not turn a numeric column into hundreds of dummies."""
+    values = pd.Series(column.unique())
+    parsed = pd.to_numeric(values.str.replace(r"[,%\s]", "", regex=True), errors="coerce")
+    if parsed.notna().mean() > 0.8:
+        remedy = f"Convert it to numbers, or write C({column.name}) if its values are levels"
+        words = values[parsed.isna()]
+        require(column, ~column.isin(words), "looks numeric", remedy)
+        raise InputError(
+            f"Column {column.name!r} holds numbers as text: {listing(values, 3)}. {remedy}."
+        )
+
+
 def complete_rows(table: pd.DataFrame, missing: str) -> np.ndarray:
     """Which rows have no missing or infinite cell. Unless `missing` is "drop", all must."""
     keep = np.ones(len(table), dtype=bool)

@@ -23,6 +23,7 @@ from ...datasets.tables import (
     event_value,
     get_column,
     numbers,
+    refuse_numbers_as_text,
     require,
 )
 from .syntax import parse
@@ -201,7 +202,7 @@ class Design:
             elif declared or types.is_string_dtype(column):
                 self.levels[name] = sorted(column.unique().tolist())
                 if not declared:
-                    _refuse_numbers_as_text(column)
+                    refuse_numbers_as_text(column)
             elif not types.is_numeric_dtype(column):
                 raise InputError(
                     f"Column {name!r} holds {column.dtype} values. Convert it to numbers, "
@@ -288,16 +289,3 @@ class Design:
                 f"{self.columns[first + j]!r} is collinear with {listing(partners)}, so their "
                 "effects cannot be told apart. Remove one of them from the formula."
             )
-
-
-def _refuse_numbers_as_text(column: pd.Series) -> None:
-    """One stray word must not turn a numeric column into hundreds of dummies."""
-    values = pd.Series(column.unique())
-    parsed = pd.to_numeric(values.str.replace(r"[,%\s]", "", regex=True), errors="coerce")
-    if parsed.notna().mean() > 0.8:
-        remedy = f"Convert it to numbers, or write C({column.name}) if its values are levels"
-        words = values[parsed.isna()]
-        require(column, ~column.isin(words), "looks numeric", remedy)
-        raise InputError(
-            f"Column {column.name!r} holds numbers as text: {listing(values, 3)}. {remedy}."
-        )

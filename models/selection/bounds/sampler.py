@@ -1,5 +1,6 @@
 """Collapsed Gibbs samplers: indicators with the coefficients integrated out, then coefficients."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
 import numpy as np
@@ -19,7 +20,7 @@ def sample(problem: Problem, priors: Mapping[str, Prior], run: Run) -> dict[str,
     return run_chains(sampler.start, run, block=block)
 
 
-class _Sampler:
+class _Sampler(ABC):
     def __init__(self, problem: Problem, priors: Mapping[str, Prior]) -> None:
         self.problem, self.starts = problem, problem.starts
         self.inclusion = (priors["inclusion"]["alpha"], priors["inclusion"]["beta"])
@@ -49,9 +50,9 @@ class _Sampler:
 
         return advance
 
+    @abstractmethod
     def step(self, rng: np.random.Generator, inside: np.ndarray, theta: np.ndarray) -> float:
         """Update `inside` and `theta` in place, and return the noise's standard deviation."""
-        raise NotImplementedError
 
     def given_model(
         self, rng: np.random.Generator, table: np.ndarray, inside: np.ndarray

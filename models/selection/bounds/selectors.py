@@ -1,5 +1,6 @@
 """Selection methods. Each maps a response to coefficients in the problem's coordinates."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -92,7 +93,7 @@ def refit(problem: Problem, y: np.ndarray, included: np.ndarray) -> np.ndarray:
     return theta
 
 
-class _CrossValidated:
+class _CrossValidated(ABC):
     """A penalised path in each fold and on all rows, read at the level of least held-out loss."""
 
     count, depth = 40, 1e-4
@@ -125,15 +126,15 @@ class _CrossValidated:
             fits = tuned(weights)
         return fits[-1]
 
-    def setup(self) -> None:
+    def setup(self) -> None:  # noqa: B027  Some losses have nothing to prepare.
         """Prepare what every response shares."""
 
+    @abstractmethod
     def pose(self, y: np.ndarray) -> tuple[np.ndarray, Callable[..., Any]]:
         """The loss's gradient with no candidate in, and `solve(weights, levels)`.
 
         That returns the paths, one for each fold and last on all rows, and each fold's losses.
         """
-        raise NotImplementedError
 
 
 class _Squared(_CrossValidated):

@@ -11,8 +11,14 @@ import pandas as pd
 from pandas.api import types
 
 from ....datasets.errors import InputError, listing, unknown, warn
-from ....datasets.tables import Table, as_table, get_column, numbers, require
-from ...formula.design import _refuse_numbers_as_text
+from ....datasets.tables import (
+    Table,
+    as_table,
+    get_column,
+    numbers,
+    refuse_numbers_as_text,
+    require,
+)
 from .search import Term
 
 _CHUNK = 65_536
@@ -169,7 +175,7 @@ def find_levels(table: pd.DataFrame, declared: Iterable[str] = ()) -> dict[str, 
         if chosen or isinstance(column.dtype, pd.StringDtype):
             levels[name] = [_text(level) for level in pd.factorize(column, sort=True)[1]]
             if not chosen:
-                _refuse_numbers_as_text(column.dropna())
+                refuse_numbers_as_text(column.dropna())
                 if len(levels[name]) > max(20, len(table) / 2):
                     raise InputError(
                         f"Column {name!r} looks like an identifier: it has {len(levels[name]):,} "

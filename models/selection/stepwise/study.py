@@ -16,9 +16,9 @@ from ....datasets.tables import (
     get_column,
     numbers,
     refuse_leaks,
+    refuse_numbers_as_text,
     require,
 )
-from ...formula.design import _refuse_numbers_as_text
 from ...formula.syntax import SafeFormula, parse
 from .features import Features, borrowed, find_levels
 from .search import Response
@@ -98,7 +98,7 @@ class Study:
         column = table[self.name]
         self.binary = event is not None or column.nunique() <= 2
         if not self.binary and not types.is_numeric_dtype(column):
-            _refuse_numbers_as_text(column.astype("str"))
+            refuse_numbers_as_text(column.astype("str"))
             self.binary = True
         if not self.binary and column.nunique() <= 4 and column.isin([0, 1]).mean() > 0.95:
             warn(

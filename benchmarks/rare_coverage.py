@@ -10,7 +10,7 @@ import pandas as pd
 
 import riskzoo as rz
 from riskzoo.inference.validation import accuracy_ratio
-from riskzoo.models.credit.rare.simulate import FORMULA, simulate_panel
+from riskzoo.models.credit.rare.simulate import FORMULA, PREDICTORS, simulate_panel, true_score
 
 SMALL = {"firms": 500, "months": 40, "rate": 0.01}
 QUICK = {"draws": 400, "tune": 100, "chains": 1, "progress": False}
@@ -63,12 +63,19 @@ def acceptance(replications=5):
         train, test = table[~later], table[later]
         model = rz.RareEventClassifier(FORMULA, train, **PANEL)
         fit = model.fit(seed=task.seed, **QUICK)
-        scores = fit.predict(test)["probability"], test["probability"]
-        ours, best = (accuracy_ratio(test["failed"], score) / 2 + 0.5 for score in scores)
+        knowable = true_score(test[PREDICTORS].to_numpy(), 0)  # Without future month effects.
+        scores = fit.predict(test)["probability"], test["probability"], knowable
+        ours, best, fair = (accuracy_ratio(test["failed"], score) / 2 + 0.5 for score in scores)
         model._kept = model._kept._replace(offset=0 * model._kept.offset)
         totals = [f.event_counts().sum() for f in (fit, model.fit(seed=task.seed, **QUICK))]
         ratio, without = (total["expected"] / total["observed"] for total in totals)
-        return {"ratio": ratio, "no offset": without, "auc": ours, "true": best, "gap": best - ours}
+        return {
+            "ratio": ratio,
+            "no offset": without,
+            "auc": ours,
+            "gap": best - ours,
+            "gap to knowable": fair - ours,
+        }
 
     results = rz.run(job, rz.splits.replications(replications), workers=1).table()
     print(pd.concat([results, results.agg(["mean", "sem"])]).round(4))

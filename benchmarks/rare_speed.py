@@ -1,13 +1,11 @@
 """RareEventClassifier's time and memory. Each section is a process, so that its peak is its own.
 
 python benchmarks/rare_speed.py transform|posterior [firms]    (400 months; 5,000 firms by default)
-python benchmarks/rare_speed.py peers
 """
 
 import sys
 
 import common
-import numpy as np
 
 import riskzoo as rz
 
@@ -51,21 +49,6 @@ def posterior(firms=5000):
     print(fit.calibration, fit.diagnose(), f"least ESS {least:.0f}", sep="\n")
 
 
-def peers():
-    """Effective draws for each CPU second on 2,000 of the example's loans, after compiling."""
-    example = rz.RareEventClassifier.example()._arguments
-    model = rz.RareEventClassifier(**example | {"data": example["data"].head(2000)})
-    rates = []
-    for engine in ("surrogate", "nuts"):
-        model.fit(seed=0, engine=engine, draws=5, tune=5, chains=1, progress=False)
-        with common.timed() as clock:
-            fit = model.fit(seed=1, engine=engine, chains=2, progress=False)
-        least = fit.diagnose().convergence[["ess_bulk", "ess_tail"]].min(axis=None)
-        rates.append(least / clock.cpu)
-        show(f"{engine}, least ESS {least:.0f}", clock)
-    print(f"{np.divide(*rates):.0f} times the effective draws a CPU second")
-
-
 if __name__ == "__main__":
-    {f.__name__: f for f in (transform, posterior, peers)}[sys.argv[1]](*map(int, sys.argv[2:]))
+    {f.__name__: f for f in (transform, posterior)}[sys.argv[1]](*map(int, sys.argv[2:]))
     print(common.hardware())

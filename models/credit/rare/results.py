@@ -298,7 +298,8 @@ class RareEventFit(Fit["RareEventClassifier"]):
         where = "training rows" if self.model._date is None else "rows of the latest date"
         caption = (
             f"The riskiest {where}, with {PROB:.0%} intervals. in_top is the probability of "
-            "belonging to the riskiest tenth."
+            "belonging to the riskiest tenth. The intervals are too narrow if some predictors "
+            "with a direction in fact have no effect."
         )
         shown = self.watch_list().iloc[:15, :-1]
         firm = [self.model._firm] if self.model._firm else []  # Identifiers take no commas.

@@ -4,6 +4,7 @@ python benchmarks/svm_coverage.py coverage|accuracy|selection [replications]
 """
 
 import sys
+import warnings
 
 import pandas as pd
 from common import hardware, timed
@@ -14,7 +15,7 @@ import riskzoo as rz
 def coverage(replications=100):
     design = {"firms": 500, "year_sd": 0, "C": 1000, "r": 3, "landmarks": 50, "select": False}
     study = rz.coverage(
-        rz.SVMRating, replications, design=design, fit={"draws": 60}, workers=1, progress=False
+        rz.SVMRating, replications, design=design, fit={"draws": 100}, workers=1, progress=False
     )
     print(study.summary("variable").round(3).to_string(), study.failures, sep="\n")
     accounts = study.replications.query("variable == 'probability'")
@@ -24,6 +25,7 @@ def coverage(replications=100):
 
 def accuracy(replications=5):
     """The full design without year effects: the gap to logit, and mean PD over its true value."""
+    warnings.simplefilter("ignore", rz.FitWarning)  # Means need few draws.
     rows = []
     for seed in range(replications):
         model, truth = rz.SVMRating.simulate(seed=seed, year_sd=0)

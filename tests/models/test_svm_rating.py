@@ -207,6 +207,7 @@ def test_a_dated_fit_survives_saving_and_reports(fit, panel, tmp_path):
 
 def test_a_ready_label_and_other_forms_of_dates_give_the_same_sets(panel, fit):
     text = panel.assign(**{x: panel[x].dt.strftime("%Y-%m-%d") for x in ("date", "default_date")})
+    text["default_date"] = text["default_date"].fillna("")
     zoned = panel.assign(date=panel["date"].dt.tz_localize("Asia/Tokyo"))
     for table in (text, zoned, fit.model._design.table):
         pd.testing.assert_frame_equal(dated(table).splits(), fit.model.splits())
@@ -284,6 +285,12 @@ def test_in_sample_steps_overstate_the_separation(loans):
 def test_bad_options_are_refused(panel, changes, message):
     with pytest.raises(rz.InputError, match=message):
         dated(panel, **changes)
+
+
+def test_a_stand_in_date_is_not_taken_for_the_end_of_the_record(panel):
+    table = panel.fillna({"default_date": pd.Timestamp("2099-12-31")})
+    with pytest.raises(rz.InputError, match=r"real default dates.*2099-12-31"):
+        dated(table, end=None)
 
 
 def test_bad_labels_are_refused(loans):

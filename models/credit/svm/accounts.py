@@ -32,6 +32,8 @@ _PERIODS = ("calibration", "validation", "test")
 def days(table: pd.DataFrame, name: str) -> pd.Series:
     """A column as calendar days. A period stands for its last day."""
     column = get_column(table, name)
+    if types.is_string_dtype(column.dtype):
+        column = column.mask(column.astype("str").str.strip() == "")
     if column.isna().all():
         return pd.Series(pd.NaT, column.index, "datetime64[us]", name)
     dates = to_dates(column)
@@ -88,6 +90,10 @@ class Labeller:
         if self.from_dates:
             default = self._first(table, self.response)
             if last is None:
+                # A stand-in such as 9999-12-31 would pass every recent account as a survivor.
+                plausible = ~(default > dates.max() + pd.DateOffset(years=25))
+                remedy = "Leave it blank where there was no default, or give end="
+                require(default, plausible, "must hold real default dates", remedy)
                 last = pd.concat([dates, default]).max()
                 notes.append(f"Defaults are taken to be recorded up to {quote(last)}: see end=.")
             reasons["follow their firm's default"] = default <= opens

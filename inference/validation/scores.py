@@ -21,6 +21,8 @@ from . import views
 from .ranking import Curves, Ranking
 
 _GRID = np.linspace(0, 1, 101) ** 2
+_CLEAR = 0.01
+"""The gap between two ROC curves that counts. Near their ends, intervals alone are too short."""
 _SURE = 1e-12
 """A probability of exactly 0 or 1 is scored as this far from it."""
 
@@ -71,7 +73,7 @@ class Validation:
             )
             rows[name] = _described(gap, prob) | {
                 "p_delong": self._delong(name, base) if self._independent else np.nan,
-                "curves_cross": bool((low > 0).any() and (high < 0).any()),
+                "curves_cross": bool(low.max() > _CLEAR and high.min() < -_CLEAR),
             }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(f"against {base}")
 

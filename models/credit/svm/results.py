@@ -220,6 +220,11 @@ class SVMRatingFit(Fit["SVMRating"]):
         picks = np.unique(np.linspace(0, len(rated) - 1, 9).astype(int))
         caption = f"Held-out accounts from the safest to the riskiest, with {PROB:.0%} intervals."
         yield TableBlock(rated.sort_values("probability").iloc[picks], caption)
+        yield (
+            "A PD is the default rate of accounts with that score, and its interval does not allow "
+            "for what the score misses. In simulations, the PDs of the riskiest 3% of accounts were "
+            "about half the truth. Check the worst grade against its observed defaults below."
+        )
 
     def _checks(self) -> Iterator[Block]:
         yield next(self._test._tables())

@@ -87,3 +87,13 @@ def test_an_error_is_one_message(riskzoo, arguments, message):
     assert errors.startswith("Error: ")
     assert errors.count("\n") == 1
     assert message in errors
+
+
+def test_a_second_table_is_given_by_set(riskzoo):
+    model, _ = rz.CopulaDefaultModel.simulate(seed=1, obligors=30)
+    model._arguments["portfolio"].to_csv("loans.csv", index=False)
+    model._arguments["dependence"].to_excel("counts.xlsx", index=False)
+    command = ["fit", "CopulaDefaultModel", "loans.csv", "--set", "dependence=counts.xlsx"]
+    _, out, errors = riskzoo(*command, "--draws", "100", "--chains", "2", "--save", "fit.nc")
+    assert "capital" in out, errors
+    assert {"rho", "pd"} <= set(rz.load("fit.nc").posterior)

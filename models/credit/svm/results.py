@@ -222,8 +222,8 @@ class SVMRatingFit(Fit["SVMRating"]):
         yield TableBlock(rated.sort_values("probability").iloc[picks], caption)
         yield (
             "A PD is the default rate of accounts with that score, and its interval does not allow "
-            "for what the score misses. In simulations, the riskiest 3% of accounts got about "
-            "half their true PDs. Check the worst grade against its observed defaults below."
+            "for what the score misses. In simulations of 500 firms, the 3% of accounts that were "
+            "truly riskiest got about half their true PDs."
         )
 
     def _checks(self) -> Iterator[Block]:

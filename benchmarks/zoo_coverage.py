@@ -33,8 +33,6 @@ if __name__ == "__main__":
             study = rz.coverage(
                 getattr(rz, name), replications, design=design, fit=fit, progress=False
             )
-            table = study.summary()
-            bias = (table["bias"].abs() / table["sampling_sd"]).max()
             print(f"\n{name} {design}: ok={study.ok}, {study.converged:.0%} converged")
-            print(f"{len(study.failures)} errors; largest bias {bias:.2f} sampling sds")
+            print(f"{len(study.failures)} errors")
             print(study.summary("variable").round(3).to_string(), flush=True)

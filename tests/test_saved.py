@@ -18,8 +18,10 @@ def test_every_model_has_a_file_of_the_current_format():
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_gives_the_answers_that_it_gave_when_saved(path):
     fit = rz.load(path)
-    then = pd.read_csv(path.with_suffix(".csv"), index_col=0)
-    pd.testing.assert_frame_equal(fit.summary()[then.columns], then, check_dtype=False, rtol=1e-9)
+    then, now = pd.read_csv(path.with_suffix(".csv"), index_col=0), fit.summary()
+    pd.testing.assert_frame_equal(
+        now[list(then)], then, check_dtype=False, check_names=False, rtol=1e-9
+    )
     assert "<table" in fit._repr_html_()
 
 

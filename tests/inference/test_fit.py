@@ -1,4 +1,5 @@
 import _thread
+import signal
 import time
 from dataclasses import replace
 
@@ -9,7 +10,8 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import signal, stats
+from scipy import stats
+from scipy.signal import lfilter
 from support.toy import Toy, ToyFit
 
 import riskzoo as rz
@@ -41,7 +43,7 @@ def test_summary_matches_the_closed_form_and_arviz(fit):
 @given(st.integers(0, 999), st.integers(2, 4), st.integers(4, 300), st.floats(-0.9, 0.999))
 def test_mixing_equals_arviz_on_short_sticky_and_tied_chains(seed, chains, draws, keep):
     noise = np.random.default_rng(seed).standard_t(3, (chains, draws))
-    path = signal.lfilter([1], [1, -keep], noise)
+    path = lfilter([1], [1, -keep], noise)
     values = np.array([path, path.round(), path > np.quantile(path, 0.3)])
     values = values[np.ptp(values[..., : draws // 2], axis=(1, 2)) > 0]
     with np.errstate(all="ignore"):
@@ -125,8 +127,16 @@ def test_a_failed_section_is_shown_as_failed(fit, tmp_path, monkeypatch):
     assert "Least squares" in html
 
 
+@pytest.fixture
+def interruptible():
+    """A process started in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("cores", [1, 2])
-def test_ctrl_c_stops_every_thread(cores):
+def test_ctrl_c_stops_every_thread(cores, interruptible):
     finished = []
 
     def work(item, tick):

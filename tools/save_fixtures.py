@@ -18,6 +18,6 @@ if __name__ == "__main__":
     FOLDER.mkdir(parents=True, exist_ok=True)
     for name in rz.catalog().index:
         if not (path := FOLDER / f"{name}.nc").exists():
-            fit = getattr(rz, name).example(small=True).fit(seed=1, draws=20, chains=2)
+            fit = getattr(rz, name).example(small=True).fit(seed=1, draws=50, chains=2)
             fit.save(path)
             fit.summary()[["mean", "sd"]].to_csv(path.with_suffix(".csv"))

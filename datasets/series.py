@@ -126,3 +126,50 @@ def check_returns(table: pd.DataFrame, *, name: str = "returns") -> None:
                 f"Column {column!r} of {name} looks like prices, not returns: {sign}, from "
                 f"{values.min():g} to {values.max():g}. Pass np.log(prices).diff().iloc[1:]."
             )
+
+
+def check_spacing(index: pd.Index, *, name: str = "data") -> str | None:
+    """Refuse dates that are not evenly spaced, and return the pandas frequency that continues them.
+
+    Trading days, with their weekends and holidays, are even. So are weeks whose last day moves with
+    a holiday, and months, quarters or years dated on any day. An index without dates gives None.
+    """
+    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) or len(index) < 3:
+        return None
+    times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
+    days = np.asarray((times[1:] - times[:-1]) / pd.Timedelta(days=1))
+    usual = float(np.quantile(days, 0.5, method="lower"))
+    if usual >= 27:
+        steps = np.diff(times.year * 12 + times.month)
+        months = int(np.quantile(steps, 0.5, method="lower"))
+        odd, unit = steps != months, f"{months} month{'s' * (months > 1)}"
+        frequency = f"{months}{'MS' if (times.day == 1).all() else 'ME'}"
+        if (days == usual).all():
+            odd, frequency = days != usual, f"{usual:g}D"
+    elif usual == 1 and (times.day_of_week >= 5).mean() < 0.1:
+        # A week allows for the longest closures of the major exchanges.
+        odd, unit, frequency = (days < 1) | (days > 7), "one trading day", "B"
+    else:
+        odd, unit = np.abs(days - usual) > (3 if usual % 7 == 0 else 0), f"{usual:g} days"
+        frequency = f"{usual:g}D" if usual % 1 == 0 else f"{round(usual * 86400)}s"
+    for first in np.flatnonzero(odd)[:1]:
+        raise InputError(
+            f"{name} is not evenly spaced: its usual step is {unit}, but {quote(index[first])} is "
+            f"followed by {quote(index[first + 1])} (uneven steps: {odd.sum():,}). "
+            "Add the missing rows, resample the series, or use a stretch without gaps."
+        )
+    return index.freqstr if isinstance(index, pd.PeriodIndex) else frequency
+
+
+def following(index: pd.Index, count: int) -> pd.Index:
+    """Labels for the `count` rows after an evenly spaced series. Future holidays are not known."""
+    frequency = check_spacing(index)
+    if isinstance(index, pd.PeriodIndex):
+        return pd.period_range(index[-1] + 1, periods=count, name=index.name)
+    if frequency is None:
+        whole = types.is_integer_dtype(index) and len(index) > 1
+        last, step = (index[-1], index[-1] - index[-2]) if whole else (len(index) - 1, 1)
+        return pd.Index(last + step * np.arange(1, count + 1), name=index.name)
+    offset = pd.tseries.frequencies.to_offset(frequency)
+    start = offset.rollforward(index[-1]) if frequency.endswith("ME") else index[-1]
+    return pd.date_range(start + offset, periods=count, freq=offset, name=index.name)

@@ -29,6 +29,7 @@ AWKWARD = ("Net Return", "P/E", "class", "<b>$x_$ é")
 
 
 def snake(name):
+    name = name.replace("CoVaR", "Covar")
     return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", "_", name).lower()
 
 

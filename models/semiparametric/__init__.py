@@ -1,0 +1,1 @@
+"""Semiparametric regression: effects whose shape is learned from the data."""

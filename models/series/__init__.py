@@ -1,0 +1,1 @@
+"""Time series: short rates, temperatures and long memory."""

@@ -29,7 +29,10 @@ from ...datasets.tables import (
 from .syntax import parse
 
 # By default formulaic's B-splines raise beyond the training range; we extend them and flag the row.
-_CONTEXT = {"bs": update_wrapper(partial(basis_spline, extrapolation="extend"), basis_spline)}
+_CONTEXT = {
+    "bs": update_wrapper(partial(basis_spline, extrapolation="extend"), basis_spline),
+    "s": lambda x: x,
+}
 
 
 class Rows(NamedTuple):
@@ -56,6 +59,8 @@ class Design:
         Code the response as 0/1, with `event` (by default 1, True or "yes") as 1.
     full_rank
         Refuse collinear columns and too few rows. Turn it off for penalised models.
+    smooth
+        Allow terms `s(x)`. Each gives the plain column x, for the model to expand.
 
     Attributes
     ----------
@@ -65,6 +70,8 @@ class Design:
         The rows in use, their design matrix and their response.
     columns, terms
         The names of the columns of `x`, and the positions of each term's columns.
+    smooth
+        The position in `x` of each smooth term, by the name of what is inside it.
     notes
         Sentences for the report: rows dropped, and which value is the event.
     """
@@ -79,11 +86,12 @@ class Design:
         binary: bool = False,
         event: object = None,
         full_rank: bool = True,
+        smooth: bool = False,
     ) -> None:
         options.choice("missing", missing, ("raise", "drop"))
         table = as_table(data)
         also = [get_column(table, name).name for name in also]
-        self._formula = safe = parse(formula, list(table.columns), also)
+        self._formula = safe = parse(formula, list(table.columns), also, smooth=smooth)
         self.response = safe.restore(safe.lhs)
         self.predictors = safe.columns_in(safe.rhs)
         self._outcomes = safe.columns_in(safe.lhs)
@@ -130,6 +138,7 @@ class Design:
         if len(set(self.columns)) < len(self.columns):
             twice = next(name for name in self.columns if self.columns.count(name) > 1)
             raise InputError(f"Two coefficients would be named {twice!r}. Rename that column.")
+        self.smooth = self._smooth_terms()
         if full_rank:
             self._check_rank()
 
@@ -211,6 +220,23 @@ class Design:
             if len(self.levels.get(name, "..")) == 1:
                 only = quote(self.levels[name][0])
                 raise InputError(f"Column {name!r} is {only} in every row. Remove it.")
+
+    def _smooth_terms(self) -> dict[str, int]:
+        safe, found = self._formula, {}
+        for term in (term for term in safe.rhs if str(term).startswith("s(")):
+            name, inside = safe.restore(term), safe.columns_in(term)
+            if len(self.terms[name]) > 1 or any(column in self.levels for column in inside):
+                raise InputError(
+                    f"{name} needs a single numeric predictor. Write {name[2:-1]} without s()."
+                )
+            for other in safe.rhs:
+                if other != term and len(inside) == 1 and safe.columns_in(other) == inside:
+                    raise InputError(
+                        f"Column {inside[0]!r} is both in {name} and in {safe.restore(other)}. "
+                        "A smooth term includes the straight line: keep one of them."
+                    )
+            found[name[2:-1]] = self.terms[name][0]
+        return found
 
     def _check_size(self) -> None:
         def width(factor: Any) -> int:

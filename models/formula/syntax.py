@@ -67,8 +67,13 @@ class SafeFormula:
         return [self.columns[int(i)] for i in dict.fromkeys(_ALIAS.findall(str(part)))]
 
 
-def parse(formula: str, available: Sequence[str], reserved: Collection[str] = ()) -> SafeFormula:
-    """Parse `response ~ terms`. A dot stands for every column but the response and `reserved`."""
+def parse(
+    formula: str, available: Sequence[str], reserved: Collection[str] = (), *, smooth: bool = False
+) -> SafeFormula:
+    """Parse `response ~ terms`. A dot stands for every column but the response and `reserved`.
+
+    With `smooth`, a term may be `s(expression)`.
+    """
     if not isinstance(formula, str) or "~" not in formula:
         shown = repr(formula) if isinstance(formula, str) else f"a {type(formula).__name__}"
         raise InputError(f"The formula must be text such as 'y ~ x1 + x2', not {shown}.")
@@ -95,6 +100,13 @@ def parse(formula: str, available: Sequence[str], reserved: Collection[str] = ()
             return f"({' + '.join(alias(column, start) for column in rest) or 1})"
         if word is None:
             return alias(token["quoted"] or token["patsy"], start)
+        if (word, token["next"]) == ("s", "("):
+            if not smooth:
+                raise InputError(
+                    "This model takes no s() terms. Use bs(x, df=5) for a fixed spline, "
+                    "or AdditiveModel to learn a curve."
+                )
+            return word
         if token["next"]:
             what, valid = (
                 ("transform", TRANSFORMS) if token["next"] == "(" else ("argument", _KEYWORDS)
@@ -120,12 +132,25 @@ def parse(formula: str, available: Sequence[str], reserved: Collection[str] = ()
     safe = SafeFormula(parsed.lhs, parsed.rhs, columns)
     for term in (*safe.lhs, *safe.rhs):
         for factor in term.factors:
-            if not _is_plain(ast.parse(factor.expr, mode="eval")):
+            node = ast.parse(factor.expr, mode="eval").body
+            if any(getattr(part, "id", None) == "s" for part in ast.walk(node)):
+                node = _smooth_argument(node, len(term.factors) == 1 and term in safe.rhs)
+            if not _is_plain(node):
                 raise InputError(
                     f"{safe.restore(factor.expr)!r} is not allowed in a formula. "
                     "Compute it as a column of the table first."
                 )
     return safe
+
+
+def _smooth_argument(node: ast.expr, alone: bool) -> ast.expr:
+    match node:
+        case ast.Call(ast.Name("s"), [inner], []) if alone and _ALIAS.search(ast.unparse(inner)):
+            return inner
+    raise InputError(
+        "s() must be a term of its own with one predictor inside, such as s(x) or s(np.log(x)). "
+        "It takes no options or interactions."
+    )
 
 
 def _is_plain(node: ast.AST) -> bool:

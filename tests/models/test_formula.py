@@ -161,3 +161,32 @@ def test_priors_change_parameters_but_not_families():
     ]:
         with pytest.raises(rz.InputError, match=message):
             resolve_priors(defaults, {"beta": given})
+
+
+def test_smooth_terms_are_marked_and_left_plain():
+    design = Design("y ~ g + s(np.log(x)) + s(s)", DATA.rename(columns={"z": "s"}), smooth=True)
+    assert design.smooth == {"np.log(x)": 3, "s": 4}
+    np.testing.assert_array_equal(design.x[:, 3:], np.column_stack([np.log(DATA.x), DATA.z]))
+    np.testing.assert_array_equal(design.encode(design.table[:2]).x, design.x[:2])
+    with pytest.raises(rz.InputError, match="takes no s"):
+        Design("y ~ s(x)", DATA)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ x + s(x)", "'x' is both in s"),
+        ("y ~ s(x) + s(np.log(x))", "'x' is both in s"),
+        ("y ~ s(g)", "single numeric predictor"),
+        ("y ~ s(poly(x, 2))", "single numeric predictor"),
+        ("y ~ s(x):z", "term of its own"),
+        ("y ~ s(x, z)", "term of its own"),
+        ("y ~ np.log(s(x))", "term of its own"),
+        ("s(y) ~ x", "term of its own"),
+        ("y ~ s(s(x))", "not allowed"),
+        ("y ~ s(x[0])", "not allowed"),
+    ],
+)
+def test_misplaced_smooth_terms(formula, message):
+    with pytest.raises(rz.InputError, match=message):
+        Design(formula, DATA, smooth=True)

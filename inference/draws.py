@@ -73,6 +73,17 @@ def interval(draws: np.ndarray, prob: float = PROB, axis: int = 0) -> np.ndarray
     return np.quantile(draws, [tail, 1 - tail], axis=axis)
 
 
+def simultaneous_band(draws: np.ndarray, prob: float = PROB) -> np.ndarray:
+    """The ends of a band, mean ± q sd, that holds a share `prob` of the whole curves.
+
+    `draws` has a row for each draw and a column for each point.
+    """
+    mean, sd = draws.mean(axis=0), draws.std(axis=0)
+    farthest = (np.abs(draws - mean) / np.where(sd > 0, sd, np.inf)).max(axis=1)
+    reach = np.quantile(farthest, options.probability("prob", prob)) * sd
+    return np.array([mean - reach, mean + reach])
+
+
 def describe(data: xr.Dataset, prob: float = PROB) -> pd.DataFrame:
     """Mean, standard deviation, median and interval of every scalar quantity."""
     labels, values = flatten(data)

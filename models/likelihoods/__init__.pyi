@@ -3,5 +3,7 @@ from .asymmetric import expectile_loss as expectile_loss
 from .defaults import default_counts as default_counts
 from .hinge import hinge_loss as hinge_loss
 from .quantile import check_loss as check_loss
+from .quasi import kernel_likelihood as kernel_likelihood
+from .quasi import quasi_likelihood as quasi_likelihood
 from .regimes import regime_mixture as regime_mixture
 from .squared import weighted_squared_loss as weighted_squared_loss

@@ -10,7 +10,7 @@ from statsmodels.stats.proportion import proportion_confint
 
 import riskzoo as rz
 from riskzoo.datasets.tables import refuse_leaks
-from riskzoo.inference.logistic import fit_logit
+from riskzoo.inference.families import fit_logit
 from riskzoo.inference.protocol import Run
 from riskzoo.inference.splines import monotone_basis, quantile_knots, training_ranks
 from riskzoo.inference.validation import Ranking, accuracy_ratio

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import optimize, special
 
-from ....inference.logistic import fit_logit
+from ....inference.families import fit_logit
 from ....inference.splines import monotone_basis, quantile_knots, training_ranks
 from .cases import Cases, scattered, spaced
 

@@ -15,7 +15,7 @@ from ....datasets.tables import Table
 from ....inference import plots
 from ....inference.classical import Classical, wald_table
 from ....inference.draws import PROB, label
-from ....inference.logistic import fit_logit
+from ....inference.families import fit_logit
 from ....inference.report.blocks import Block, TableBlock, plain_text
 from ....inference.report.render import render
 from ....inference.sandwich import Dependence

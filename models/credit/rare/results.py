@@ -15,8 +15,8 @@ from ....datasets.tables import Table, as_table, complete_rows, get_column
 from ....inference import plots
 from ....inference.diagnostics import Finding
 from ....inference.draws import PROB, dataset, describe, interval, stacked
+from ....inference.families import fit_logit
 from ....inference.fit import Fit
-from ....inference.logistic import fit_logit
 from ....inference.loo import Pointwise
 from ....inference.report.blocks import Block, TableBlock
 from ....inference.validation import Validation

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from ....inference.engines import Advance
-from ....inference.logistic import fit_logit
+from ....inference.families import fit_logit
 
 _ACCEPTANCE = 0.55
 _MOVES = 60

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
-from ....inference.logistic import fit_logit
+from ....inference.families import fit_logit
 
 WIDTH = 0.1
 """The hinge's corner is rounded over this range of the margin."""

@@ -12,7 +12,7 @@ from ....datasets.tables import Table
 from ....inference import plots
 from ....inference.classical import Classical
 from ....inference.draws import PROB, interval, label
-from ....inference.logistic import fit_logit
+from ....inference.families import fit_logit
 from ....inference.report.blocks import Block, TableBlock
 from ....inference.threads import one_blas_thread, run_tasks, thread_map
 from . import selectors, views

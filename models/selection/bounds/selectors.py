@@ -12,7 +12,7 @@ from scipy import special
 from ....datasets import options
 from ....datasets.errors import InputError, listing, quote
 from ....inference import penalised
-from ....inference.logistic import fit_logit
+from ....inference.families import fit_logit
 from .problem import Problem
 from .subsets import effects, tableau
 

@@ -12,7 +12,7 @@ from ....datasets.errors import InputError, listing, unknown
 from ....datasets.tables import Table, as_table, event_value, numbers
 from ....inference.draws import dataset
 from ....inference.engines import run_chains, run_nuts
-from ....inference.logistic import fit_logit
+from ....inference.families import fit_logit
 from ....inference.protocol import About, Engine, Run, Sample
 from ....inference.threads import one_blas_thread
 from ...base import Model, Truth

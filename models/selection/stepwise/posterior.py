@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ....inference.engines import Advance
-from ....inference.logistic import fit_logit
+from ....inference.families import fit_logit
 from ....inference.sandwich import match_covariance, sandwich
 from ...likelihoods.squared import weighted_squared_loss
 from ...priors import Prior

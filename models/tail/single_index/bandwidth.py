@@ -55,7 +55,7 @@ def plug_in(u: np.ndarray, y: np.ndarray) -> float:
         return span
     u = (u - u[0]) / span
     blocks = np.arange(1, max(min(n // 20, 5), 1) + 1)
-    squares, theta24 = np.array([_quartics(u, y, count) for count in blocks]).T
+    squares, theta24 = np.array([_quartics(u, y, int(count)) for count in blocks]).T
     if not squares[-1] > 1e-20 * n * y.var():
         return 0.0
     best = np.argmin(squares * (n - 5 * blocks[-1]) / squares[-1] + 10 * blocks)

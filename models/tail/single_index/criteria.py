@@ -19,7 +19,7 @@ def sparsity(residuals: np.ndarray, level: float) -> float:
     A plain difference quotient over the same span is a third too high at 5% with 126 normal rows.
     """
     step, centre = hall_sheather(level, len(residuals)), special.ndtri(level)
-    scores = np.linspace(*special.ndtri([level - step, level + step]), 9)
+    scores = np.linspace(special.ndtri(level - step), special.ndtri(level + step), 9)
     values = np.quantile(residuals, special.ndtr(scores), method="normal_unbiased")
     scores -= scores.mean()
     slope = max(scores @ values / (scores @ scores), 0.05 * residuals.std(), 1e-12)

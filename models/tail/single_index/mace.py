@@ -7,7 +7,7 @@ loss barely rises as β shrinks to zero, because the frozen levels still carry t
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -68,7 +68,7 @@ class Method:
         """The level of the curve that the loss itself fits."""
         return 0.5 if self.loss in CENTRAL else self.tau
 
-    def judge(self, loss: np.ndarray, terms: np.ndarray, n: int) -> np.ndarray:
+    def judge(self, loss: Any, terms: Any, n: int) -> np.ndarray:
         """The criterion, on a log scale, of mean losses with that many terms."""
         fit = np.log(np.maximum(loss, 1e-300))
         if self.criterion == "sic":

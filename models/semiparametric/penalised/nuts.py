@@ -1,0 +1,172 @@
+"""NUTS for a penalised spline, in coordinates where each coefficient is nearly standard normal.
+
+Centred and non-centred forms each leave a funnel: one for faint curves, the other for clear ones.
+Here a curved coefficient is measured from its conditional mean, in conditional standard deviations,
+both taken from a quadratic expansion of the likelihood. The density itself is exact. One compiled
+gradient serves every size and family, where a PyMC graph would be rebuilt for each fit.
+"""
+
+import math
+from typing import NamedTuple
+
+import numba
+import numpy as np
+import xarray as xr
+
+from ....inference.protocol import Run
+from ....inference.threads import core_count, is_worker
+
+CODES = {"gaussian": 0, "bernoulli": 1, "binomial": 1, "poisson": 2}
+_KEPT = ("diverging", "depth", "maxdepth_reached", "n_steps", "step_size", "energy", "logp")
+
+
+class Target(NamedTuple):
+    """A point holds the free coefficients, the curved ones, the log wiggles, and a log sigma.
+
+    Wiggles and curved coefficients are in units of the wiggle's prior scale.
+    """
+
+    code: int
+    x: np.ndarray
+    base: np.ndarray
+    """η = base + x @ coefficients."""
+    y: np.ndarray
+    weights: np.ndarray
+    prior_x: np.ndarray
+    prior_base: np.ndarray
+    """prior_base + prior_x @ coefficients is standard normal under the prior."""
+    sizes: np.ndarray
+    pulls: np.ndarray
+    """(term, axis): the expansion's information and score."""
+    typical: np.ndarray
+    """The log wiggles at the origin."""
+    rows: float
+    noise: float
+    """The Gaussian sigma at the origin, over its prior's scale."""
+
+    def unpack(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Coefficients, wiggles, and sigma as a multiple of its value at the origin."""
+        free, size = self.prior_x.shape
+        wiggle = np.exp(self.typical + points[..., size : size + len(self.typical)])
+        variance = 1 / (self.sizes.ravel() + np.repeat(wiggle, self.sizes.shape[1], axis=-1) ** -2)
+        curved = np.sqrt(variance) * points[..., free:size] + variance * self.pulls.ravel()
+        noise = np.exp(points[..., -1] / math.sqrt(2 * self.rows) * (self.code == 0))
+        return np.concatenate([points[..., :free], curved], axis=-1), wiggle, noise
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+def _add_rows(
+    code: int,
+    x: np.ndarray,
+    base: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    scale: float,
+    values: np.ndarray,
+    gradient: np.ndarray,
+) -> float:
+    """A GLM's log-likelihood times `scale`. Its derivative in `values` is added to `gradient`."""
+    total = 0.0
+    for i in range(len(x)):
+        eta = base[i]
+        for k in range(len(values)):
+            eta += x[i, k] * values[k]
+        if code == 0:
+            mean, log = eta, -((y[i] - eta) ** 2) / 2
+        elif code == 1:
+            odds = math.exp(-abs(eta))
+            mean = (1.0 if eta > 0 else odds) / (1 + odds)
+            log = y[i] * eta - max(eta, 0.0) - math.log(1 + odds)
+        else:
+            mean = math.exp(eta)
+            log = y[i] * eta - mean
+        total += scale * weights[i] * log
+        residual = scale * weights[i] * (y[i] - mean)
+        for k in range(len(values)):
+            gradient[k] += residual * x[i, k]
+    return total
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def log_density(
+    point: np.ndarray,
+    code: int,
+    x: np.ndarray,
+    base: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    prior_x: np.ndarray,
+    prior_base: np.ndarray,
+    sizes: np.ndarray,
+    pulls: np.ndarray,
+    typical: np.ndarray,
+    rows: float,
+    noise: float,
+) -> tuple[float, np.ndarray]:
+    """The log posterior and its gradient. The arguments after `point` are a `Target`."""
+    (free, size), (terms, axes) = prior_x.shape, sizes.shape
+    values, gradient = point[:size].copy(), np.zeros(len(point))
+    for j in range(terms):
+        square = math.exp(2 * (typical[j] + point[size + j]))
+        for a in range(axes):
+            k, variance = free + j * axes + a, square / (1 + sizes[j, a] * square)
+            values[k] = math.sqrt(variance) * point[k] + variance * pulls[j, a]
+    step = 1 / math.sqrt(2 * rows)
+    scale = math.exp(-2 * step * point[-1]) if code == 0 else 1.0
+    total = _add_rows(code, x, base, y, weights, scale, values, gradient)
+    if code == 0:
+        gradient[-1] = step * (-2 * total - (rows - 1) - noise**2 / scale)
+        total -= (rows - 1) * step * point[-1] + noise**2 / scale / 2
+    normal = code - code  # Not a literal, which would compile `_add_rows` again.
+    total += _add_rows(
+        normal, prior_x, prior_base, np.zeros(free), np.ones(free), 1.0, values, gradient
+    )
+    for j in range(terms):
+        log = typical[j] + point[size + j]
+        square = math.exp(2 * log)
+        total += log - square / 2
+        gradient[size + j] = 1 - square
+        for a in range(axes):
+            k, shrink = free + j * axes + a, 1 / (1 + sizes[j, a] * square)
+            ratio = values[k] / square
+            total += (math.log(shrink) - ratio * values[k]) / 2
+            slope = gradient[k] - ratio
+            moved = shrink * (values[k] + square * shrink * pulls[j, a])
+            gradient[size + j] += shrink - 1 + ratio * values[k] + slope * moved
+            gradient[k] = slope * math.sqrt(square * shrink)
+    return total, gradient
+
+
+def sample(target: Target, run: Run) -> tuple[np.ndarray, xr.Dataset]:
+    """Points shaped (chain, draw, coordinate), and the sampler's statistics."""
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    count = target.x.shape[1] + len(target.typical) + (target.code == 0)
+    arguments = [np.array(a, float, order="C") if np.ndim(a) else a for a in target]
+    log_density(np.zeros(count), *arguments)
+    model = from_pyfunc(
+        count,
+        lambda: lambda point: log_density(point, *arguments),
+        lambda *_: lambda point: {"point": point.copy()},
+        [np.dtype(float)],
+        [(count,)],
+        ["point"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, count),
+    )
+    tree = nutpie.sample(
+        model,
+        draws=run.draws,
+        tune=max(run.tune, 1),
+        chains=run.chains,
+        cores=min(core_count(run.cores), run.chains),
+        seed=int(run.rng("NUTS").integers(2**31)),
+        save_warmup=False,
+        progress_bar=run.progress and not is_worker(),
+        blocking=True,
+        target_accept=0.9,
+    )
+    points = tree["posterior"]["point"].to_numpy()
+    if points.shape[:2] != (run.chains, run.draws) or np.isnan(points).any():
+        raise KeyboardInterrupt  # nutpie answers Ctrl-C with the draws so far.
+    return points, tree["sample_stats"].to_dataset().drop_attrs()[list(_KEPT)]

@@ -1,5 +1,6 @@
 from .asymmetric import composite_quantile_loss as composite_quantile_loss
 from .asymmetric import expectile_loss as expectile_loss
+from .asymmetric import l1_l2_loss as l1_l2_loss
 from .defaults import default_counts as default_counts
 from .hinge import hinge_loss as hinge_loss
 from .quantile import check_loss as check_loss

@@ -1,10 +1,11 @@
-"""The expectile and composite quantile losses, as working likelihoods."""
+"""The expectile, composite quantile and L1-L2 losses, as working likelihoods."""
 
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ...datasets import options
 from ...datasets.errors import InputError
@@ -83,3 +84,40 @@ def composite_quantile_loss(
     return pm.CustomDist(
         name, *parameters, logp=logp, signature="(),(),(k)->()", observed=observed, dims=dims
     )
+
+
+def l1_l2_loss(
+    name: str,
+    mu: Any,
+    sigma: Any,
+    *,
+    weights: Sequence[float] = (0.5, 0.5),
+    observed: Any = None,
+    dims: Any = None,
+) -> Any:
+    """Add a response centred on `mu` whose loss mixes absolute and squared errors.
+
+    With `u = observed - mu` and `weights=(a, b)`, its log density is
+    `-(a * abs(u) + b * u**2) / sigma` plus a normalising term: each side is the tail of a normal
+    law. `b` must be positive. Raw intervals need calibration unless the data really follow it.
+    """
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    if len(weights) != 2:
+        raise InputError(f"weights must hold 2 numbers, not {len(weights)}.")
+    absolute = options.number("weights[0]", weights[0], 0, closed=True)
+    squared = options.number("weights[1]", weights[1], 0)
+
+    def logp(value: Any, mu: Any, sigma: Any) -> Any:
+        mass = pt.sqrt(np.pi * sigma / squared) * pt.erfcx(absolute / 2 / pt.sqrt(squared * sigma))
+        return -(absolute * abs(value - mu) + squared * (value - mu) ** 2) / sigma - pt.log(mass)
+
+    def random(mu: Any, sigma: Any, rng: Any = None, size: Any = None) -> Any:
+        size = np.broadcast(mu, sigma).shape if size is None else size
+        sd = np.sqrt(sigma / squared / 2)
+        cut = absolute / squared / 2 / sd
+        beyond = -special.ndtri_exp(special.log_ndtr(-cut) - rng.exponential(size=size)) - cut
+        return mu + sd * beyond * rng.choice([-1, 1], size)
+
+    return pm.CustomDist(name, mu, sigma, logp=logp, random=random, observed=observed, dims=dims)

@@ -30,3 +30,14 @@ def test_composite_loss_is_the_weighted_sum_of_check_losses():
         )
     loss = Loss.composite(levels, [0.25, 0.5, 0.25], offsets)
     np.testing.assert_allclose(pointwise(model), -loss(y / 2) / 2 - np.log(2))
+
+
+def test_l1_l2_loss_is_the_density_of_its_loss():
+    grid = np.linspace(-30, 30, 6001)
+    with pm.Model() as model:
+        response = likelihoods.l1_l2_loss("y", 1.0, 2.0, weights=(0.8, 0.2), observed=grid)
+    density = np.exp(-Loss.l1_l2(0.8, 0.2)(grid - 1) / 2)
+    density /= np.trapezoid(density, grid)
+    np.testing.assert_allclose(np.exp(pointwise(model)), density, rtol=1e-4)
+    draws = pm.draw(response, random_seed=1, mode="FAST_COMPILE")
+    assert stats.kstest(draws, lambda x: np.interp(x, grid, density.cumsum() * 0.01)).pvalue > 0.001

@@ -16,14 +16,15 @@ CENTRAL = ("composite", "l1_l2")
 def sparsity(residuals: np.ndarray, level: float) -> float:
     """One over the density at that quantile, from the local slope of the normal quantile plot.
 
-    A plain difference quotient over the same span is a third too high at 5% with 126 normal rows.
+    The slope is a median of chords: one wild residual would set a plain difference quotient, which
+    is also a third too high at 5% with 126 normal rows.
     """
-    step, centre = hall_sheather(level, len(residuals)), special.ndtri(level)
-    scores = np.linspace(special.ndtri(level - step), special.ndtri(level + step), 9)
-    values = np.quantile(residuals, special.ndtr(scores), method="normal_unbiased")
-    scores -= scores.mean()
-    slope = max(scores @ values / (scores @ scores), 0.05 * residuals.std(), 1e-12)
-    return float(slope * np.sqrt(2 * np.pi) * np.exp(centre**2 / 2))
+    step = min(hall_sheather(level, len(residuals)), 0.8 * min(level, 1 - level))
+    levels, (low, high) = level + step * np.linspace(-1, 1, 9), np.triu_indices(9, 3)
+    values = np.quantile(residuals, np.r_[levels, 0.25, 0.75], method="normal_unbiased")
+    scores, spread = special.ndtri(levels), values[-1] - values[-2] or residuals.std()
+    slope = np.median((values[high] - values[low]) / (scores[high] - scores[low]))
+    return float(max(slope, 0.2 * spread, 1e-12) * np.sqrt(2 * np.pi) * np.exp(scores[4] ** 2 / 2))
 
 
 def _check_moments(levels: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -136,6 +136,13 @@ class IndexFit:
         """From the curve that the loss fits, in the units of `data.y`."""
         return np.asarray(self.data.y - self._curve(self.index)[0])
 
+    @cached_property
+    def tail_shift(self) -> float:
+        """From the curve that the loss fits to the tail curve, in the response's units."""
+        if self.method.loss not in CENTRAL:
+            return 0.0
+        return float(self.data.y_scale * np.quantile(self.residuals, self.method.tau))
+
     def _curve(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.bandwidth is None:
             return self.line[0] + self.line[1] * points, np.full(len(points), self.line[1])
@@ -147,9 +154,8 @@ class IndexFit:
     def link(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The tail curve and its slope at these values of the index, in the response's units."""
         level, slope = self._curve(np.asarray(points, dtype=float))
-        if self.method.loss in CENTRAL:
-            level = level + np.quantile(self.residuals, self.method.tau)
-        return self.data.y_centre + self.data.y_scale * level, self.data.y_scale * slope
+        unit = self.data.y_scale
+        return self.data.y_centre + self.tail_shift + unit * level, unit * slope
 
     def predict(self, x: np.ndarray) -> Prediction:
         points, u = self.data.rows(x) @ self.beta, self.index
@@ -247,6 +253,8 @@ def fit_mace(x: np.ndarray, y: np.ndarray, method: Method) -> IndexFit:
                 return constant
             converged = True
             break
+        same = np.abs(path - path[kept, None]).max(axis=2) <= 1e-7 * np.abs(path).max()
+        strengths = strengths[same.argmax(axis=1)]  # On a kink, smaller ones change nothing.
         path = path[kept] / np.linalg.norm(path[kept], axis=1, keepdims=True)
         fits = [loss(_Lines.fit(x @ b, y, rule, loss).residuals).mean() for b in path]
         scores = method.judge(np.array(fits), terms[kept], len(y))
@@ -255,7 +263,7 @@ def fit_mace(x: np.ndarray, y: np.ndarray, method: Method) -> IndexFit:
         if converged := bool(passes > 1 and method.strength is None and scores[best] >= standing):
             break
         change = 2 - 2 * abs(path[best] @ beta)
-        beta, strength = path[best], float(strengths[kept[best]])
+        beta, strength = path[best], float(strengths[best])
         if converged := bool(change < _TOLERANCE):
             break
 

@@ -26,4 +26,5 @@ from .models.credit.svm import SVMRating as SVMRating
 from .models.priors import Prior as Prior
 from .models.selection.bounds import ModelConfidenceBounds as ModelConfidenceBounds
 from .models.selection.stepwise import AdaptiveStepwise as AdaptiveStepwise
+from .models.tail.allocation import TailAllocation as TailAllocation
 from .models.tail.quantile import QuantileRegression as QuantileRegression

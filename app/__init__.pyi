@@ -27,4 +27,5 @@ from .models.priors import Prior as Prior
 from .models.selection.bounds import ModelConfidenceBounds as ModelConfidenceBounds
 from .models.selection.stepwise import AdaptiveStepwise as AdaptiveStepwise
 from .models.tail.allocation import TailAllocation as TailAllocation
+from .models.tail.covar import SingleIndexCoVaR as SingleIndexCoVaR
 from .models.tail.quantile import QuantileRegression as QuantileRegression

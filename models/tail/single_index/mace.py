@@ -163,12 +163,27 @@ class IndexFit:
         outside = np.abs(points - np.clip(points, u.min(), u.max())) > 1e-9 * np.ptp(u)
         return Prediction(value, np.outer(slope, self.beta / self.data.x_scale), outside)
 
+    @cached_property
+    def _moments(self) -> tuple[float, float]:
+        """Eψ² and (Eψ)'. A quantile curve passes through the very rows that show the density
+        there, so the residuals of the mean curve along the same index stand in for its own."""
+        if self.loss.above:
+            return score_moments(self.loss, self.residuals)
+        u, y = self.index, self.data.y
+        residuals = y - y.mean() if self.empty else _Lines.fit(u, y, self._rule, _SQUARE).residuals
+        spare = max(1 - np.count_nonzero(self.beta) / len(y), 0.1)
+        return score_moments(self.loss, residuals / np.sqrt(spare))
+
+    @property
+    def _rule(self) -> widths.Bandwidth:
+        return self.bandwidth or widths.Bandwidth(1e6, 0)
+
     def link_se(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Standard errors of `link`, for a known direction and without the smoothing bias.
 
         They are σ_w times the norm of the local line's weights, whose limits are Theorem 3's.
         """
-        variance, curvature = score_moments(self.loss, self.residuals)
+        variance, curvature = self._moments
         u, noise = self.index, self.data.y_scale * np.sqrt(variance) / curvature
         inside = np.clip(points, u.min(), u.max())
         reach = np.inf if self.bandwidth is None else self.bandwidth.at(u, inside)
@@ -187,14 +202,12 @@ class IndexFit:
             return covariance
         tangent = np.linalg.svd(self.beta[None, active])[2][1:].T
         x = self.data.x[:, active] @ tangent
-        reach = (self.bandwidth or widths.Bandwidth(1e6, 0)).at
         rows = widths.spread_rows(u, 4 * _ANCHORS)
-        weights = kernel_weights(u, u[rows], reach(u, u[rows]))
+        weights = kernel_weights(u, u[rows], self._rule.at(u, u[rows]))
         mean = np.array([weighted_lines(u, v, u[rows], weights, _SQUARE)[0] for v in x.T])
         x = (x - np.array([np.interp(u, u[rows], v) for v in mean]).T) * self._curve(u)[1][:, None]
-        variance, curvature = score_moments(self.loss, self.residuals)
-        squares = self.loss.score(self.residuals) ** 2
-        squares[np.abs(self.residuals) < 1e-8 * self.data.y.std()] = variance  # Rows on the kink.
+        variance, curvature = self._moments
+        squares = self.loss.score(self.residuals) ** 2 if self.loss.above else variance
         bread = tangent @ np.linalg.pinv(curvature * x.T @ x, hermitian=True)
         covariance[np.ix_(active, active)] = bread @ (x.T * squares) @ x @ bread.T
         return covariance

@@ -19,7 +19,8 @@ def add_index_model(posterior: IndexPosterior, active: Any, prefix: str = "") ->
 
     prior, spline, loss, scale = posterior.prior, posterior.spline, posterior.loss, posterior.scale
     x = pm.Data(f"{prefix}x", posterior.data.x[:, active])
-    theta = pm.Normal(f"{prefix}theta", shape=x.shape[1])
+    start = np.linspace(1, 0.5, posterior.data.x[:, active].shape[1])  # Zero has no direction.
+    theta = pm.Normal(f"{prefix}theta", shape=x.shape[1], initval=start)
     pm.Deterministic(f"{prefix}beta", theta / pt.sqrt(theta @ theta))
     u = x @ theta / pt.sqrt(pt.mean((x @ theta) ** 2))
     mu = pm.Normal(f"{prefix}intercept", 0, prior.intercept_sd)

@@ -20,7 +20,8 @@ def coverage(replications, **design):
     )
     table = study.summary()
     null = table.index.str.startswith("beta") & ~table.index.str.endswith(" s1]")
-    print(design, f"{len(study.failures)} errors; zero slopes {table['coverage'][null].mean():.3f}")
+    print(design, f"{len(study.failures)} errors; {study.converged:.0%} converged")
+    print(f"zero slopes {table['coverage'][null].mean():.3f}")
     columns = ["coverage", "mc_error", "bias", "posterior_sd", "sampling_sd"]
     print(table.loc[~null, columns].round(4).to_string())
     print(study.summary("variable").round(3).to_string())

@@ -17,9 +17,16 @@ def cornish_fisher(tau: Any, skewness: Any, kurtosis: Any) -> Any:
     )
 
 
-def is_monotone(skewness: Any, kurtosis: Any) -> Any:
-    """Whether the expansion rises with the level everywhere. If not, it is no quantile function."""
+def is_monotone(skewness: Any, kurtosis: Any, tau: float | None = None) -> Any:
+    """Whether the expansion rises with the level: everywhere, or from the median out to `tau`.
+
+    Where it does not, it is no quantile function.
+    """
     # Its derivative in z is a z² + b z + c.
     a, b = kurtosis / 8 - skewness**2 / 6, skewness / 3
     c = 1 - kurtosis / 8 + 5 * skewness**2 / 36
-    return np.logical_and(a >= 0, b**2 <= 4 * a * c)
+    if tau is None:
+        return np.logical_and(a >= 0, b**2 <= 4 * a * c)
+    end = special.ndtri(tau)
+    turn = np.clip(-b / np.maximum(2 * a, 1e-12), min(end, 0), max(end, 0))
+    return np.all([(a * z + b) * z + c >= 0 for z in (0, turn, end)], axis=0)

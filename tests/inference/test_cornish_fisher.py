@@ -16,3 +16,5 @@ def test_follows_a_mildly_skewed_law():
 def test_monotone_means_rising_on_a_grid(skewness, kurtosis):
     quantiles = cornish_fisher(special.ndtr(np.linspace(-7.5, 7.5, 151)), skewness, kurtosis)
     assert is_monotone(skewness, kurtosis) == (np.diff(quantiles) > 0).all()
+    tail = cornish_fisher(special.ndtr(np.linspace(special.ndtri(0.01), 0)), skewness, kurtosis)
+    assert is_monotone(skewness, kurtosis, 0.01) == (np.diff(tail) > 0).all()

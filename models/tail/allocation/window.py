@@ -232,8 +232,10 @@ class Window:
         covariance, singular = shrunk(covariance, len(self.core))
         weights, needed = least_variance(covariance, excess), {"shrunk covariance": singular}
         if forecast is not None:
-            best = least_var(covariance, excess, centred, mass, 1 - self.rules.level)
-            valid = is_monotone(*_moments(np.einsum("bk,bkn->bn", best, centred), mass)[1:])
+            chance = 1 - self.rules.level
+            best = least_var(covariance, excess, centred, mass, chance)
+            _, skewness, kurtosis = _moments(np.einsum("bk,bkn->bn", best, centred), mass)
+            valid = is_monotone(skewness, kurtosis, chance)
             weights, needed["Gaussian VaR"] = np.where(valid[:, None], best, weights), ~valid
         return weights, needed
 
@@ -251,7 +253,7 @@ class Window:
             # The forecast targets the window's variance, so it is resampled along with that.
             forecast = np.sqrt(((w @ covariance[np.ix_(used, used)]) * w).sum(axis=1))
             sd = sd * forecast / np.maximum((w @ returns.T).std(axis=1), 1e-300)
-        gaussian = ~is_monotone(skewness, kurtosis) & (sd > 0)
+        gaussian = ~is_monotone(skewness, kurtosis, chance) & (sd > 0)
         quantile = cornish_fisher(chance, skewness * ~gaussian, kurtosis * ~gaussian)
         payoff = (self.tail_means(tau, mass, returns) * w).sum(axis=1)
         return payoff, -quantile * sd, gaussian

@@ -1,6 +1,7 @@
 from .asymmetric import composite_quantile_loss as composite_quantile_loss
 from .asymmetric import expectile_loss as expectile_loss
 from .asymmetric import l1_l2_loss as l1_l2_loss
+from .cir import cir_transition as cir_transition
 from .defaults import default_counts as default_counts
 from .hinge import hinge_loss as hinge_loss
 from .quantile import check_loss as check_loss

@@ -94,7 +94,7 @@ def test_a_past_forecast_is_what_a_fit_on_that_day_gave(rates, fit):
     live, past = then.fit(seed=2, progress=False), fit.forecasts(4).loc[rates.index[154]]
     ours = live.predict(4).iloc[-1]
     ends, width = ["median", "lower", "upper"], ours["upper"] - ours["lower"]
-    np.testing.assert_allclose(past[ends].astype(float), ours[ends], atol=0.08 * width)
+    np.testing.assert_allclose(past[ends].tolist(), ours[ends].tolist(), atol=0.08 * width)
     filtered = fit.filtered().loc[rates.index[150], "sigma"]
     assert filtered == pytest.approx(live.regime().loc["sigma", "median"], rel=0.03)
     paper = fit.model.classical().forecasts(4).loc[rates.index[154], "adaptive"]

@@ -109,7 +109,10 @@ def _record(record: pd.DataFrame) -> Iterator[Finding]:
         broken = (off["inside"] + 2 * off["se"] < PROB - 0.1).any()
         yield Finding("fail" if broken else "caution", "coverage", message, remedy)
     if (thin := tail[tail["inside"] + 2 * tail["se"] < 0.99]).size:
-        message = f"The rate has fatter tails than the model: past 99% intervals held {held(thin)}."
+        message = (
+            f"The rate has fatter tails than the model: past 99% intervals held {held(thin)}. "
+            "The interval of sigma is then too narrow as well."
+        )
         remedy = "Widen extreme quantiles before using them for capital: see interval_coverage()."
         yield Finding("caution", "tails", message, remedy)
     errors = record.groupby("horizon")[["posterior", "no change"]].mean()

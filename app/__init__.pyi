@@ -29,4 +29,5 @@ from .models.selection.stepwise import AdaptiveStepwise as AdaptiveStepwise
 from .models.tail.allocation import TailAllocation as TailAllocation
 from .models.tail.covar import SingleIndexCoVaR as SingleIndexCoVaR
 from .models.series.cir import AdaptiveCIR as AdaptiveCIR
+from .models.tail.network import TailNetwork as TailNetwork
 from .models.tail.quantile import QuantileRegression as QuantileRegression

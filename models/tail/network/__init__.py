@@ -1,0 +1,5 @@
+"""Tail-event driven networks."""
+
+from .model import TailNetwork
+
+__all__ = ["TailNetwork"]

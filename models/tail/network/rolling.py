@@ -1,0 +1,245 @@
+"""A network for each of many windows: its course over time, and its backtest."""
+
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ....datasets import options
+from ....datasets.errors import InputError, collect_warnings, quote
+from ....inference import plots as house
+from ....inference.backtest import backtest
+from ....inference.draws import PROB, interval, stacked
+from ....inference.jobs import splits
+from ....inference.jobs.runner import Results, run_job
+from ....inference.report.blocks import TableBlock, plain_text
+from ....inference.report.render import render
+from . import measures, plots
+from .graph import Network, edge_means
+from .panel import locate
+
+if TYPE_CHECKING:
+    from .classical import ClassicalNetwork
+    from .model import TailNetwork
+    from .results import NetworkFit
+
+_SUMS = ("total", "group_incoming", "group_outgoing")
+_FORECASTS = ("var", "covar", "covar_linear", "realised", "realised_linear")
+
+
+def roll(
+    model: "TailNetwork",
+    targets: pd.Index,
+    sampling: Mapping[str, Any] | None,
+    seed: int,
+    workers: int | None,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool,
+) -> "RollingNetwork":
+    tasks = splits.groups(targets.to_frame(index=False, name="date"), "date")
+    job = partial(_one_window, model, sampling)
+    return RollingNetwork(model, run_job(job, tasks, seed, workers, checkpoint, progress))
+
+
+def _one_window(
+    model: "TailNetwork", sampling: Mapping[str, Any] | None, task: splits.Task
+) -> dict[str, Any]:
+    moved = model._moved(task.key)
+    if sampling is None:
+        return classical_record(moved.classical())
+    return _posterior_record(moved.fit(seed=task.seed, **sampling))
+
+
+def classical_record(result: "ClassicalNetwork") -> dict[str, Any]:
+    window = result._window
+    found = measures.aggregate(np.abs(result._gradient), window.groups, window.sizes)
+    sums = {name: found[name][1] for name in measures.FIRM_MEASURES if name in found}
+    return {
+        "gradient": result._gradient,
+        "firms": result._table.assign(**sums),
+        **{name: np.asarray(found[name][1])[None] for name in _SUMS},
+    }
+
+
+def _posterior_record(fit: "NetworkFit") -> dict[str, Any]:
+    posterior, window = fit.posterior, fit.model._window
+    sums = {n: stacked(posterior[n]).mean(axis=0) for n in measures.FIRM_MEASURES if n in posterior}
+    firms = fit.predict().assign(
+        observed=window.returns[-1], realised=fit._realised(), strength=fit._extras["strength"]
+    )
+    return {
+        "means": edge_means(posterior["gradient"].to_numpy()),
+        "firms": firms.assign(**sums),
+        "ok": fit.diagnose().ok,
+        **{name: stacked(posterior[name]) for name in _SUMS},
+    }
+
+
+class RollingNetwork:
+    """The networks of many windows, each labelled by its target date.
+
+    Attributes
+    ----------
+    failures, warnings
+        By date, why a window has no network, and what each window warned of.
+    """
+
+    def __init__(self, model: "TailNetwork", results: Mapping[Any, Any]) -> None:
+        self._model, self._records = model, dict(results)
+        self._dates = pd.DatetimeIndex(list(self._records), name="date")
+        self._sampled = "means" in self._records[self._dates[0]]
+        self.failures = self.warnings = pd.Series(dtype=object)
+        if isinstance(results, Results):
+            self.failures, self.warnings = results.failures, results.warnings
+
+    def connectedness(self, prob: float = PROB) -> pd.DataFrame:
+        """Total connectedness, the mean penalty `strength` and the number of firms, by date.
+
+        A posterior run adds the total's interval, and whether each window passed `diagnose()`.
+        """
+        rows = [
+            self._describe("total", record["total"], prob)
+            | {"strength": record["firms"]["strength"].mean(), "firms": len(record["firms"])}
+            | ({"ok": record["ok"]} if self._sampled else {})
+            for record in self._records.values()
+        ]
+        return pd.DataFrame(rows, self._dates)
+
+    def groups(self, prob: float = PROB) -> pd.DataFrame:
+        """What each group receives and emits, by date."""
+
+        def table(record: Mapping[str, Any]) -> pd.DataFrame:
+            columns = self._describe("incoming", record["group_incoming"], prob)
+            columns |= self._describe("outgoing", record["group_outgoing"], prob)
+            groups = self._model._panel.groups[record["firms"].index]
+            return pd.DataFrame(columns, pd.Index(groups.unique(), name="group"))
+
+        return self._stack(table)
+
+    def firms(self) -> pd.DataFrame:
+        """By date and firm: the return, its forecasts, and the firm's sums and indices.
+
+        `realised` is the fitted quantile at the other firms' actual returns, not at their VaRs.
+        """
+        return self._stack(lambda record: record["firms"])
+
+    def network(self, on: Any = None) -> Network:
+        """The network for one date, or by default the mean over all windows.
+
+        In the mean, a firm has no edges in the windows that it is absent from.
+        """
+        model, dates = self._model, self._dates
+        dates = dates if on is None else dates[[locate(dates, on, "on")]]
+        groups = model._panel.groups
+        means, sizes = np.zeros((3, len(groups), len(groups))), np.zeros(len(groups))
+        seen = np.zeros(len(groups))
+        for date in dates:
+            record, window = self._records[date], model._panel.window(date)
+            at = groups.index.get_indexer(window.firms)
+            own = record["means"] if self._sampled else edge_means(record["gradient"])
+            means[:, at[:, None], at] += own / len(dates)
+            seen[at] += 1
+            sizes[at] += 0 if window.sizes is None else window.sizes
+        kept = seen > 0
+        span = f"for {quote(dates[0])}"
+        if len(dates) > 1:
+            span = f"averaged from {quote(dates[0])} to {quote(dates[-1])}"
+        return Network._labelled(
+            means[:, kept][:, :, kept],
+            groups[kept],
+            sizes[kept] / seen[kept] if sizes.any() else None,
+            model._n_clusters,
+            f"Tail-risk network {span}, τ = {model._method.tau:g}",
+            measures.FDR if self._sampled and len(dates) == 1 else None,
+        )
+
+    def backtest(self, start: Any = None, end: Any = None, *, by: str = "forecast") -> pd.DataFrame:
+        """Breaches of each kind of forecast, pooled over firms or `by="firm"`, between two dates.
+
+        p-values are Kupiec's and the CaViaR test's; pooled, they are means over the firms for which
+        the test is defined. A CoVaR is a stress scenario, so it has no nominal rate to test.
+        """
+        options.choice("by", by, ("forecast", "firm"))
+        table, method = self.firms(), self._model._method
+        table = table[table.index.isin(between(self._dates, start, end), level="date")]
+        rows = {}
+        for name in table.columns.intersection(_FORECASTS):
+            nominal = name == "var" or ("realised" in name and method.loss == "quantile")
+            for firm, own in table[["observed", name]].dropna().groupby("firm", sort=False):
+                observed, forecast = own.to_numpy().T
+                # With the paper's timing a fit often passes through the return: that is no breach.
+                forecast = np.where(np.isclose(forecast, observed, 1e-7, 1e-10), observed, forecast)
+                with collect_warnings():  # The table's own rates say it, for each of many firms.
+                    result = backtest(observed, forecast, method.tau)
+                p_value = result.tests()["p_value"]
+                rows[name, firm] = {
+                    **result.summary(),
+                    "expected_rate": result.expected_rate if nominal else np.nan,
+                    "kupiec_p": p_value["Kupiec"] if nominal else np.nan,
+                    "caviar_p": p_value["CaViaR"],
+                }
+        if not rows:
+            raise InputError("No forecast in that period has a return yet. Use earlier dates.")
+        found = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["forecast", "firm"])
+        if by == "firm":
+            return found
+        grouped, counts = found.groupby("forecast", sort=False), ["forecasts", "breaches"]
+        pooled = grouped.mean().assign(**grouped[counts].sum())
+        return pooled.assign(hit_rate=pooled["breaches"] / pooled["forecasts"])
+
+    @property
+    def plot_kinds(self) -> tuple[str, ...]:
+        return tuple(self._plots())
+
+    def plot(self, kind: str | None = None, **settings: Any) -> house.Figure:
+        """Draw one of `plot_kinds`, by default the first. For the rest, see `network().plot()`."""
+        return house.draw(self._plots(), kind, **settings)
+
+    def _plots(self) -> dict[str, house.Plot]:
+        return {
+            "connectedness": house.Plot(lambda: plots.connectedness(self.connectedness()), ""),
+            "groups": house.Plot(lambda: plots.group_series(self.groups()), ""),
+            "firm": house.Plot(self._plot_firm, ""),
+        }
+
+    def _plot_firm(self, firm: str | None = None) -> house.Figure:
+        table = self.firms()
+        names = table.index.unique("firm")
+        firm = names[0] if firm is None else options.choice("firm", firm, names)
+        return plots.firm_series(table.xs(firm, level="firm").reindex(self._dates), firm)
+
+    def _describe(self, name: str, draws: np.ndarray, prob: float) -> dict[str, Any]:
+        lower, upper = interval(draws, prob)
+        ends = {f"{name}_lower": lower, f"{name}_upper": upper}
+        return {name: draws.mean(axis=0), **(ends if self._sampled else {})}
+
+    def _stack(self, table: Callable[[Mapping[str, Any]], pd.DataFrame]) -> pd.DataFrame:
+        return pd.concat([table(record) for record in self._records.values()], keys=self._dates)
+
+    def _heading(self) -> str:
+        ahead = "; the paper's timing, which looks ahead" * self._model._panel.looks_ahead
+        return f"Tail-risk networks of {len(self._dates):,} windows{ahead}"
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{plain_text(self.connectedness(), 10)}"
+
+    def _repr_html_(self) -> str:
+        block = TableBlock(self.connectedness().iloc[::-1], "Newest first.", rows=10)
+        return render("card.html", title=self._heading(), blocks=[block])
+
+
+def between(dates: pd.Index, start: Any, end: Any) -> pd.Index:
+    """The dates from `start` to `end`, read as pandas reads a slice: "2008" is that whole year."""
+    try:
+        chosen = dates[dates.slice_indexer(start, end)]
+    except (TypeError, ValueError, KeyError):
+        chosen = dates[:0]
+    if chosen.empty:
+        raise InputError(
+            f"No window has a target date from start={quote(start)} to end={quote(end)}. "
+            f"Give dates between {quote(dates[0])} and {quote(dates[-1])}."
+        )
+    return chosen

@@ -26,6 +26,7 @@ from .models.credit.svm import SVMRating as SVMRating
 from .models.priors import Prior as Prior
 from .models.selection.bounds import ModelConfidenceBounds as ModelConfidenceBounds
 from .models.selection.stepwise import AdaptiveStepwise as AdaptiveStepwise
+from .models.series.temperature import LocalTemperature as LocalTemperature
 from .models.tail.allocation import TailAllocation as TailAllocation
 from .models.tail.covar import SingleIndexCoVaR as SingleIndexCoVaR
 from .models.series.cir import AdaptiveCIR as AdaptiveCIR

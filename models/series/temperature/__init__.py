@@ -1,0 +1,5 @@
+"""Localised temperature risk and weather derivatives (Härdle, López Cabrera, Okhrin and Wang)."""
+
+from .model import LocalTemperature
+
+__all__ = ["LocalTemperature"]

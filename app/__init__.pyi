@@ -31,4 +31,8 @@ from .models.tail.allocation import TailAllocation as TailAllocation
 from .models.tail.covar import SingleIndexCoVaR as SingleIndexCoVaR
 from .models.series.cir import AdaptiveCIR as AdaptiveCIR
 from .models.tail.network import TailNetwork as TailNetwork
+from .models.semiparametric.additive import AdditiveModel as AdditiveModel
+from .models.series.cir import AdaptiveCIR as AdaptiveCIR
+from .models.tail.allocation import TailAllocation as TailAllocation
+from .models.tail.covar import SingleIndexCoVaR as SingleIndexCoVaR
 from .models.tail.quantile import QuantileRegression as QuantileRegression

@@ -82,7 +82,7 @@ def test_pointwise_likelihood_and_replicates_use_trials_and_offsets():
 @pytest.mark.parametrize("code", [0, 1, 2])
 def test_the_gradient_matches_finite_differences(code):
     rng = np.random.default_rng(code)
-    shapes = [(20, 8), (20,), (20,), (20,), (2, 8), (2,), (2, 3), (2, 3), (2,)]
+    shapes = [(20, 8), (20,), (20,), (20,), (2, 8), (2,), (2, 3), (2, 3), (2,), (2,)]
     target = nuts.Target(code, *(rng.random(shape) for shape in shapes), 20.0, 0.7)
     point = rng.normal(0, 0.5, 10 + (code == 0))
     numeric = optimize.approx_fprime(point, lambda at: nuts.log_density(at, *target)[0], 1e-7)

@@ -7,7 +7,7 @@ gradient serves every size and family, where a PyMC graph would be rebuilt for e
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -21,7 +21,7 @@ _KEPT = ("diverging", "depth", "maxdepth_reached", "n_steps", "step_size", "ener
 
 
 class Target(NamedTuple):
-    """A point holds the free coefficients, the curved ones, the log wiggles, and a log sigma.
+    """A point holds the free coefficients, the curved ones, one number a wiggle, and a log sigma.
 
     Wiggles and curved coefficients are in units of the wiggle's prior scale.
     """
@@ -38,8 +38,10 @@ class Target(NamedTuple):
     sizes: np.ndarray
     pulls: np.ndarray
     """(term, axis): the expansion's information and score."""
+    knees: np.ndarray
+    """The wiggles below which the data see no curve."""
     typical: np.ndarray
-    """The log wiggles at the origin."""
+    """The argument of `_stretch` at the origin."""
     rows: float
     noise: float
     """The Gaussian sigma at the origin, over its prior's scale."""
@@ -47,11 +49,23 @@ class Target(NamedTuple):
     def unpack(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Coefficients, wiggles, and sigma as a multiple of its value at the origin."""
         free, size = self.prior_x.shape
-        wiggle = np.exp(self.typical + points[..., size : size + len(self.typical)])
-        variance = 1 / (self.sizes.ravel() + np.repeat(wiggle, self.sizes.shape[1], axis=-1) ** -2)
-        curved = np.sqrt(variance) * points[..., free:size] + variance * self.pulls.ravel()
+        moved = self.typical + points[..., size : size + len(self.knees)]
+        wiggle = self.knees * np.exp(_stretch.py_func(moved)[0])
+        each = np.repeat(wiggle, self.sizes.shape[1], axis=-1)
+        sd = each / np.sqrt(1 + self.sizes.ravel() * each**2)
+        curved = sd * (points[..., free:size] + sd * self.pulls.ravel())
         noise = np.exp(points[..., -1] / math.sqrt(2 * self.rows) * (self.code == 0))
         return np.concatenate([points[..., :free], curved], axis=-1), wiggle, noise
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _stretch(t: Any) -> tuple[Any, Any, Any]:
+    """The log of a wiggle over its knee, and two derivatives.
+
+    It is t for clear curves. Toward zero it falls as a square, which cuts a long, slow tail short.
+    """
+    below, slope = np.log1p(np.exp(-t)), 1 / (1 + np.exp(t))
+    return t - below**2 / 2, 1 + below * slope, -slope * (slope + below * (1 - slope))
 
 
 @numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
@@ -99,6 +113,7 @@ def log_density(
     prior_base: np.ndarray,
     sizes: np.ndarray,
     pulls: np.ndarray,
+    knees: np.ndarray,
     typical: np.ndarray,
     rows: float,
     noise: float,
@@ -107,10 +122,10 @@ def log_density(
     (free, size), (terms, axes) = prior_x.shape, sizes.shape
     values, gradient = point[:size].copy(), np.zeros(len(point))
     for j in range(terms):
-        square = math.exp(2 * (typical[j] + point[size + j]))
+        wiggle = knees[j] * math.exp(_stretch(typical[j] + point[size + j])[0])
         for a in range(axes):
-            k, variance = free + j * axes + a, square / (1 + sizes[j, a] * square)
-            values[k] = math.sqrt(variance) * point[k] + variance * pulls[j, a]
+            k, sd = free + j * axes + a, wiggle / math.sqrt(1 + sizes[j, a] * wiggle**2)
+            values[k] = sd * (point[k] + sd * pulls[j, a])
     step = 1 / math.sqrt(2 * rows)
     scale = math.exp(-2 * step * point[-1]) if code == 0 else 1.0
     total = _add_rows(code, x, base, y, weights, scale, values, gradient)
@@ -122,18 +137,20 @@ def log_density(
         normal, prior_x, prior_base, np.zeros(free), np.ones(free), 1.0, values, gradient
     )
     for j in range(terms):
-        log = typical[j] + point[size + j]
-        square = math.exp(2 * log)
-        total += log - square / 2
-        gradient[size + j] = 1 - square
+        log, rise, bend = _stretch(typical[j] + point[size + j])
+        wiggle = knees[j] * math.exp(log)
+        total += log + math.log(rise) - wiggle**2 / 2
+        slope = -wiggle
         for a in range(axes):
-            k, shrink = free + j * axes + a, 1 / (1 + sizes[j, a] * square)
-            ratio = values[k] / square
-            total += (math.log(shrink) - ratio * values[k]) / 2
-            slope = gradient[k] - ratio
-            moved = shrink * (values[k] + square * shrink * pulls[j, a])
-            gradient[size + j] += shrink - 1 + ratio * values[k] + slope * moved
-            gradient[k] = slope * math.sqrt(square * shrink)
+            k, shrink = free + j * axes + a, 1 / (1 + sizes[j, a] * wiggle**2)
+            root, fall = math.sqrt(shrink), sizes[j, a] * wiggle * shrink
+            # The coefficient over its wiggle, and that ratio's derivative in the wiggle.
+            ratio = root * point[k] + wiggle * shrink * pulls[j, a]
+            change = shrink * pulls[j, a] * (2 * shrink - 1) - fall * root * point[k]
+            total += math.log(root) - ratio**2 / 2
+            slope += gradient[k] * (ratio + wiggle * change) - ratio * change - fall
+            gradient[k] = root * (gradient[k] * wiggle - ratio)
+        gradient[size + j] = (slope * wiggle + 1) * rise + bend / rise
     return total, gradient
 
 

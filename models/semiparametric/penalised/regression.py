@@ -38,7 +38,7 @@ STATES = ("out", "linear", "smooth")
 _STATE_PRIOR = (0.5, 0.25, 0.25)
 _SPLINES, _WIDTH = 10, 9
 _NUTS_CELLS = 1_000_000
-_SWEEPS = 300
+_SWEEPS = 200
 _LOG_STEP = 0.05
 _WIGGLES = np.exp(np.arange(-9, 4, _LOG_STEP))
 """The grid that integrates over a wiggle, in units of its prior's scale."""
@@ -160,6 +160,10 @@ class SplineRegression:
         """(chain, draw, point): a term's curve, or a derivative in u."""
         basis = even_splines(self.bases[term])(u, derivative)
         return np.asarray(posterior["spline"].to_numpy()[:, :, term] @ basis.T)
+
+    def mean_squares(self) -> np.ndarray:
+        """(term, basis): over the training rows, so that they turn `spline` into a curve's size."""
+        return np.asarray(np.einsum("ij,ij->j", self._x, self._x)[self._blocks] / len(self.y))
 
     def pointwise(self, posterior: Any) -> dict[str, Pointwise]:
         self._need_law("pointwise likelihood")
@@ -344,7 +348,7 @@ class SplineRegression:
         precision, shift = self._precision(self._mode[1]), np.zeros(self.size)
         # A column that is off keeps a trace of variance, which spares a special case.
         off = 1e5 * (np.diag(expansion.information) + precision)
-        sweeps = 1 if count < 2 else _SWEEPS if prior[0] else _SWEEPS // 10
+        sweeps = 1 if count < 2 else _SWEEPS if prior[0] else _SWEEPS // 8
         chances, warm = np.zeros((count, len(log_prior))), sweeps // 10
         for sweep in range(warm + sweeps):
             covariance = _inverse(expansion.information + np.diag(precision))
@@ -426,6 +430,7 @@ class SplineRegression:
             factor = np.linalg.qr(np.column_stack([x, y - base]) / scale, mode="r")
             x, y, base, weights = factor[:, :-1], factor[:, -1], 0 * factor[:, 0], factor[:, 0] ** 0
             noise = scale / self.priors["sigma"]["sigma"]
+        knees = (1 + sizes[:, -1] * self._wiggle**2) ** -0.5
         target = nuts.Target(
             code=nuts.CODES[self.family],
             x=x,
@@ -436,7 +441,8 @@ class SplineRegression:
             prior_base=origin[free] / self._sd[free],
             sizes=sizes * self._wiggle**2,
             pulls=pulls * self._wiggle,
-            typical=np.log(typical / self._wiggle),
+            knees=knees,
+            typical=np.log(typical / self._wiggle / knees),
             rows=float(len(self.y)),
             noise=noise,
         )

@@ -1,0 +1,261 @@
+"""The posterior of an additive model: shapes, curves, coefficients and predictions."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special, stats
+
+from ....datasets import options
+from ....datasets.errors import NotApplicableError, collect_warnings, listing
+from ....datasets.tables import Table
+from ....inference.diagnostics import Finding
+from ....inference.draws import PROB, interval, simultaneous_band, stacked
+from ....inference.fit import Fit
+from ....inference.loo import Pointwise
+from ....inference.plots import Plot
+from ....inference.report.blocks import Block, TableBlock
+from ....inference.threads import progress_bar
+from ....inference.validation import Validation, accuracy_ratio
+from ..penalised import SplineRegression
+from . import views
+from .classical import Corridors
+from .corridor import GRID
+
+if TYPE_CHECKING:
+    from .model import AdditiveModel  # noqa: F401
+
+_CELLS = 2_000_000
+_GROUPS = 20
+
+
+class AdditiveFit(Fit["AdditiveModel"]):
+    """Curves are on the scale of the link, and have mean zero over the training rows.
+
+    `effect` is a curve's root mean square over those rows, and `curvature` that of its departure
+    from a line. Both are positive by construction: for evidence, see `terms()`.
+    """
+
+    _reported = ("beta", "effect", "curvature", "sigma")
+
+    def terms(self) -> pd.DataFrame:
+        """Each smooth term's size, its chance of being out, linear or smooth, and corridor tests.
+
+        The chances rest on a Laplace approximation, with prior chances of ½, ¼ and ¼.
+        """
+        self.model._need_curves(self._core.terms)
+        tests = self.model.classical().terms()
+        return self._shapes().join(tests[["knots", "bandwidth", "p_zero", "p_linear"]])
+
+    def coefficients(self, prob: float = PROB) -> pd.DataFrame:
+        """The linear coefficients: posterior, Wald and empirical likelihood intervals together."""
+        return self._beside(self.model.classical(), prob)
+
+    def curves(self, prob: float = PROB, *, level: float = 0.95) -> pd.DataFrame:
+        """Each curve with its pointwise interval, and a band that holds all of it at `level`."""
+        self.model._need_curves(self._core.terms)
+        level, tables = options.probability("level", level), {}
+        for j, x in enumerate(self.model._values(GRID)):
+            draws = self._core.curve(self.posterior, j, GRID).reshape(-1, len(GRID))
+            columns = [
+                x,
+                draws.mean(axis=0),
+                *interval(draws, prob),
+                *simultaneous_band(draws, level),
+            ]
+            names = ["x", "mean", "lower", "upper", "band_lower", "band_upper"]
+            tables[self._core.terms[j]] = pd.DataFrame(np.transpose(columns), GRID.round(2), names)
+        return pd.concat(tables, names=["term", "position"])
+
+    def predict(self, data: Table | None = None, *, prob: float = PROB) -> pd.DataFrame:
+        """Each row's `probability`, or else `mean` response, with an interval for that mean.
+
+        Curves are flat beyond their training range, and such rows are flagged.
+        """
+        (rows, offset), parts = self.model._encode(data), []
+        for _, eta in self._etas(rows.x, offset):
+            mean = self.model._problem.family.mean(eta)
+            parts.append([mean.mean(axis=1), *interval(mean, prob, axis=1)])
+        return self.model._predictions(rows, *np.hstack(parts))
+
+    def validate(self, data: Table | None = None) -> Validation:
+        """The score beside the linear logit's, on new rows.
+
+        Without `data`, each training row is scored as if it had been left out: by reweighting the
+        draws, and by one Newton step for the logit.
+        """
+        return self._left_out if data is None else self.model._validate(data, self.predict)
+
+    @cached_property
+    def _core(self) -> SplineRegression:
+        return replace(self.model._core, saved_bases=self._extras["bases"])
+
+    @cached_property
+    def _classical(self) -> Corridors:
+        with collect_warnings():  # The report prints them in its classical section.
+            return self.model.classical()
+
+    def _etas(self, x: np.ndarray, offset: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Blocks of rows, and their η as (row, draw)."""
+        theta = self._core.coefficients(self.posterior).reshape(-1, self._core.size)
+        (linear, smooth), size = self.model._split(x), max(_CELLS // len(theta), 1)
+        with progress_bar(len(x), "Predicting") as bar:
+            for rows in (slice(first, first + size) for first in range(0, len(x), size)):
+                yield (
+                    rows,
+                    self._core.design(linear[rows], smooth[rows]) @ theta.T + offset[rows, None],
+                )
+                bar.update(len(offset[rows]))
+
+    @cached_property
+    def _left_out(self) -> Validation:
+        self.model._need_events()
+        if self.model._arguments["hac_lags"]:
+            raise NotApplicableError(
+                "Leaving out single rows flatters a series: use model.cross_validate(), or "
+                "validate on later rows."
+            )
+        problem, logit = self.model._problem, self.model._benchmark
+        ours = np.empty(len(problem.y))
+        for rows, eta in self._etas(problem.x, problem.offset):
+            weights = 1 + np.exp(np.minimum(eta * (1 - 2 * problem.y[rows, None]), 300))
+            # Truncation (Ionides, 2008) keeps the variance of the weights finite.
+            weights = np.minimum(weights, weights.mean(axis=1, keepdims=True) * eta.shape[1] ** 0.5)
+            ours[rows] = np.average(special.expit(eta), axis=1, weights=weights)
+        residual, weight = problem.family.working(problem.y, logit.pilot.eta)
+        spread = np.einsum("ij,ij->i", logit.design @ logit.covariance, logit.design)
+        theirs = logit.pilot.eta - residual * spread / np.maximum(1 - weight * spread, 1e-6)
+        return Validation(problem.y, {"additive": ours, "logit": special.expit(theirs)})
+
+    def _shapes(self) -> pd.DataFrame:
+        sizes = self.posterior[["effect", "curvature"]].mean(["chain", "draw"]).to_pandas()
+        return pd.concat([self._extras["states"], sizes], axis=1).rename_axis("term")
+
+    def _beside(self, classical: Corridors, prob: float) -> pd.DataFrame:
+        theirs = classical.coefficients(prob).drop(columns="se")
+        table = self.summary("beta", prob=prob)[["mean", "lower", "upper"]].set_axis(theirs.index)
+        for name in {"odds_ratio", "rate_ratio"} & set(self.posterior):
+            table[name] = np.median(stacked(self.posterior[name]), axis=0)
+        return table.join(theirs.rename(columns={"lower": "wald_lower", "upper": "wald_upper"}))
+
+    @cached_property
+    def _fitted(self) -> np.ndarray:
+        """η at the posterior mean."""
+        return np.asarray(
+            self._core.eta(self.posterior.mean(["chain", "draw"], keepdims=True))[0, 0]
+        )
+
+    def _residual_groups(self) -> dict[str, pd.DataFrame]:
+        """Residuals summed in groups of equal size along the score and each curve, as z-scores."""
+        residual, weight = self.model._problem.family.working(self._core.y, self._fitted)
+        rows = pd.DataFrame({"sum": residual, "variance": weight * self._extras["dispersion"]})
+        along = dict(zip((f"s({k})" for k in self._core.terms), self._core.smooth.T, strict=True))
+        tables = {}
+        for name, values in ({"the fitted score": self._fitted} | along).items():
+            ranks = (stats.rankdata(values) - 0.5) / len(values)
+            groups = rows.assign(rank=ranks, n=1).groupby((ranks * _GROUPS).astype(int)).sum()
+            z = groups["sum"] / np.sqrt(groups["variance"])
+            tables[name] = pd.DataFrame({"rank": groups["rank"] / groups["n"], "z": z})
+            tables[name]["enough"] = (groups["variance"] >= 3) | self.model._problem.dispersed
+        return tables
+
+    def _headline(self) -> TableBlock:
+        if not self._core.terms:
+            return super()._headline()
+        scale = "rank" if self.model._problem.ranks else "units"
+        return TableBlock(
+            self._shapes().round(3),
+            f"The probability that each term is out, linear in its {scale} or smooth (a Laplace "
+            "approximation), and the typical size of its effect and of the curved part.",
+        )
+
+    def _answer(self) -> Iterator[Block]:
+        if self._core.terms:
+            yield self._headline()
+        yield TableBlock(
+            self._beside(self._classical, PROB),
+            f"Linear coefficients with {PROB:.0%} intervals: the posterior's, then the classical "
+            "estimate with Wald's and the empirical likelihood's. A ratio is per unit.",
+        )
+
+    def _checks(self) -> Iterator[Block]:
+        if self._ranks_rows:
+            yield "Each row is scored as if it had been left out. The logit has every term linear."
+            yield from self._left_out._tables()
+        else:
+            yield "The checks below are in sample. For held-out scores, use model.cross_validate()."
+
+    @property
+    def _ranks_rows(self) -> bool:
+        return self.model._binary and not self.model._arguments["hac_lags"]
+
+    def _plots(self) -> dict[str, Plot]:
+        shown = {}
+        if self._core.terms:
+            shown["curves"] = Plot(
+                partial(views.posterior_curves, self),
+                f"Each effect, with its {PROB:.0%} pointwise interval, a 95% band for the whole "
+                "curve, and the classical 95% corridor. Ticks mark the data.",
+            )
+        shown["coefficients"] = Plot(
+            partial(views.coefficients, self), f"Linear coefficients with {PROB:.0%} intervals."
+        )
+        if self._ranks_rows:
+            shown["cap"] = Plot(
+                lambda data=None: views.cap(self.validate(data)),
+                "The share of events caught as more rows are flagged, each row left out in turn.",
+                check=True,
+            )
+        shown["residuals"] = Plot(
+            lambda: views.residuals(self._residual_groups()),
+            "In-sample residuals, summed in groups and standardised. About one in twenty should "
+            "fall outside the shading, with no pattern.",
+            check=True,
+        )
+        return shown
+
+    def _findings(self) -> Iterator[Finding]:
+        model, core, y = self.model, self._core, self._core.y
+        yield from core.findings(self.run, self._extras)
+        for caution in model._cautions:
+            yield Finding("caution", *caution)
+        if model._binary and accuracy_ratio(y, self._fitted) > 1 - 1e-9:
+            message = "The score separates the classes perfectly, so only the priors bound it."
+            yield Finding("fail", "separation", message, "Look for a leak, or use fewer terms.")
+        count = 1 + len(core.columns) + 2 * len(core.terms)
+        if model._binary and (rare := int(min(y.sum(), len(y) - y.sum()))) < 5 * count:
+            message = f"The rarer class has {rare} rows for about {count} parameters."
+            remedy = "The priors matter, and corridors are rough: use fewer terms."
+            yield Finding("caution", "few events", message, remedy)
+        if core.family == "poisson" and not core.quasi:
+            df = max(len(y) - count, 1)
+            ratio = model._problem.family.pearson(y, self._fitted, df)
+            # Each squared Pearson residual has variance 2 + 1/mean.
+            if ratio > max(1.2, 1 + 3 * np.sqrt(np.sum(2 + np.exp(-self._fitted))) / df):
+                message = (
+                    f"Counts vary {ratio:.3g} times as much as Poisson's: intervals are short."
+                )
+                level: Any = "fail" if ratio > 1.5 else "caution"
+                yield Finding(level, "overdispersion", message, "Refit with quasi=True.")
+        groups = {name: t["z"][t["enough"]] for name, t in self._residual_groups().items()}
+        if poor := [name for name, z in groups.items() if stats.chi2.sf(z @ z, len(z)) < 1e-3]:
+            message = f"Residuals show a pattern along {listing(poor)}, which the curves miss."
+            remedy = 'See plot("residuals"). Add a dummy for a jump, or a missing interaction.'
+            yield Finding("caution", "lack of fit", message, remedy)
+        if model._arguments["hac_lags"]:
+            message = "The posterior takes rows as independent, given their predictors."
+            yield Finding("caution", "dependence", message, "Use classical() for the coefficients.")
+
+    def _monitored(self) -> xr.Dataset:
+        raw = super()._monitored()
+        return raw.assign(curve=self.posterior["curve"][..., ::5]) if self._core.terms else raw
+
+    def _pointwise(self) -> dict[str, Pointwise]:
+        return self._core.pointwise(self.posterior)
+
+    def _replicate(self, rng: np.random.Generator) -> xr.Dataset:
+        return self._core.replicate(self.posterior, rng)

@@ -1,5 +1,7 @@
 """Single-index CoVaR, as a user meets it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,6 +61,13 @@ def test_both_answers_find_a_planted_covar(planted):
     assert set(drivers.index[drivers["inclusion"] > 0.5]) == {"firm1", "firm2"}
     assert (drivers["delta_covar"].iloc[:2] < 0).all()
     assert np.isnan(drivers.loc["state", "delta_covar"])
+
+
+def test_a_wide_panel_is_cautioned_about_its_drivers(planted):
+    wide = CoVaR.simulate(seed=0, n=50, p=60, active=6, tau=0.1)[0].fit(**QUICK)
+    topics = {"many terms", "weak identification"}
+    assert topics & {finding.topic for finding in wide.diagnose().findings}
+    assert not topics & {finding.topic for finding in planted[0].diagnose().findings}
 
 
 def test_scenarios_reproduce_covar(planted):
@@ -214,10 +223,21 @@ def test_zions_var_is_breached_as_computed(reference_data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("loss", ["quantile", "expectile", "composite", "l1_l2"])
-def test_the_sampler_matches_nuts_on_a_fixed_support(loss):
+@pytest.mark.parametrize("loss", ["expectile", "composite", "l1_l2"])
+def test_the_pymc_form_has_the_samplers_loss(loss):
+    model = CoVaR.simulate(seed=0, design="model2", n=40, p=3, tau=0.25, loss=loss, levels=2)[0]
+    posterior = sampling.prepare(model._window, model._method, model.priors)[0]
+    twin, data = model.to_pymc(["x1"]), posterior.data
+    logp, start = twin.compile_logp([twin["y"]], mode="FAST_COMPILE"), twin.initial_point()
+    rho = replace(posterior.loss, offsets=(0.0,) * len(posterior.loss.levels))
+    change = (rho(data.y) - rho(data.y - data.x[:, 0])).sum() / posterior.scale
+    assert logp({**start, "slope": np.array(1.0)}) - logp(start) == pytest.approx(change)
+
+
+@pytest.mark.slow
+def test_the_sampler_matches_nuts_on_a_fixed_support():
     design = {"design": "model2", "n": 40, "p": 2, "active": 2, "noise": 3}
-    model = CoVaR.simulate(seed=0, tau=0.25, loss=loss, levels=2, **design)[0]
+    model = CoVaR.simulate(seed=0, tau=0.25, **design)[0]
     usual, x, y = (
         sampling.prepare(model._window, model._method, model.priors)[0],
         model._window.x,

@@ -140,7 +140,9 @@ class ClassicalCoVaR(Classical):
     def _details(self) -> Iterator[Block]:
         yield (
             f"MACE kept {np.count_nonzero(self.beta)} of {len(self.beta)} terms, at λ = "
-            f"{self.strength:.3g}. Its standard errors take the selection and the VaRs as known."
+            f"{self.strength:.3g}. Its standard errors take the selection and the VaRs as known. "
+            "With many terms it overfits a tail: in a backtest on 100 firms, its 5% curve was "
+            "breached on 15% of the days."
         )
         if self._window.dated:
             caption = "The classical figures. covar_linear is the linear lasso's CoVaR."

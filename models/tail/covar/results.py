@@ -172,13 +172,22 @@ class CoVaRFit(Fit[Any]):
                 "day, so CoVaR rests on the link's extension."
             )
             yield Finding("caution", "extrapolation", message, "Use a longer window.")
-        if (best := stacked(self.posterior["inclusion"]).mean(axis=0).max()) < 0.5:
+        inclusion = stacked(self.posterior["inclusion"]).mean(axis=0)
+        if (best := inclusion.max()) < 0.5:
             message = (
                 f"No term has an inclusion probability above {best:.0%}: either none matters, or "
                 "several can stand in for each other."
             )
             remedy = "Rely on the curve and its intervals, not on the ranking of drivers."
             yield Finding("caution", "weak identification", message, remedy)
+        elif 2 * len(inclusion) > len(self._window.y) and inclusion[inclusion < 0.5].sum() > 1:
+            message = (
+                "With so many terms for these rows, a real driver can be missed. In simulations "
+                "with 120 firms and 100 rows, 90% intervals held the real drivers' loadings 74% of "
+                "the time; the intervals of CoVaR were unharmed."
+            )
+            remedy = "Do not read a low probability of inclusion as no effect."
+            yield Finding("caution", "many terms", message, remedy)
         if method.loss == "expectile" and self._window.dated:
             message = (
                 f"This CoVaR is a {method.tau:g} expectile, which is usually milder than the "

@@ -77,7 +77,10 @@ class RollingCoVaR:
             known = table[["observed", name]].dropna()
             if len(known) < 2:
                 raise InputError("A backtest needs two or more target dates with known returns.")
-            found = backtest(known["observed"], known[name], self._model._method.tau)
+            # Under the paper's timing a curve may pass through the outcome, which is no breach.
+            through = np.isclose(known[name], known["observed"], rtol=1e-7, atol=1e-12)
+            forecast = known[name].mask(through, known["observed"])
+            found = backtest(known["observed"], forecast, self._model._method.tau)
             tests, wald = found.tests()["p_value"], caviar_wald(found)
             fallback = "undefined" if np.isnan(tests["CaViaR"]) else "likelihood ratio"
             rows[name] = {

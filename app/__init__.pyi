@@ -26,13 +26,10 @@ from .models.credit.svm import SVMRating as SVMRating
 from .models.priors import Prior as Prior
 from .models.selection.bounds import ModelConfidenceBounds as ModelConfidenceBounds
 from .models.selection.stepwise import AdaptiveStepwise as AdaptiveStepwise
+from .models.semiparametric.additive import AdditiveModel as AdditiveModel
+from .models.series.cir import AdaptiveCIR as AdaptiveCIR
 from .models.series.temperature import LocalTemperature as LocalTemperature
 from .models.tail.allocation import TailAllocation as TailAllocation
 from .models.tail.covar import SingleIndexCoVaR as SingleIndexCoVaR
-from .models.series.cir import AdaptiveCIR as AdaptiveCIR
 from .models.tail.network import TailNetwork as TailNetwork
-from .models.semiparametric.additive import AdditiveModel as AdditiveModel
-from .models.series.cir import AdaptiveCIR as AdaptiveCIR
-from .models.tail.allocation import TailAllocation as TailAllocation
-from .models.tail.covar import SingleIndexCoVaR as SingleIndexCoVaR
 from .models.tail.quantile import QuantileRegression as QuantileRegression

@@ -151,7 +151,7 @@ class Design:
         if data is None:
             return Rows(self.x, self.index, np.zeros(len(self.x), dtype=bool), self.table)
         table = as_table(data)
-        outside = pd.DataFrame(index=range(len(table)))
+        beyond = {}
         for name in self.predictors:
             column = get_column(table, name)
             if name in self.levels:
@@ -161,7 +161,8 @@ class Design:
                 require(column, known, "must hold no unseen level", remedy)
             else:
                 values, seen = numbers(table, name), self.table[name]
-                outside[name] = (values < seen.min()) | (values > seen.max())
+                beyond[name] = (values < seen.min()) | (values > seen.max())
+        outside = pd.DataFrame(beyond, index=range(len(table)))
         extrapolated = outside.any(axis=1).to_numpy(dtype=bool)
         if flag and extrapolated.any():
             warn(
@@ -260,16 +261,17 @@ class Design:
 
     def _evaluate(self, table: pd.DataFrame, side: Any, spec: Any) -> tuple[np.ndarray, Any]:
         safe = self._formula
-        frame = pd.DataFrame(index=range(len(table)))
+        columns = {}
         for name in safe.columns_in(side):
             numeric = name not in self.levels or types.is_numeric_dtype(self.table[name])
-            frame[safe.alias(name)] = (
+            columns[safe.alias(name)] = (
                 pd.Categorical(table[name].astype(object), categories=self.levels[name])
                 if not numeric
                 else numbers(table, name).astype(
                     self.table[name].dtype if name in self.levels else float
                 )
             )
+        frame = pd.DataFrame(columns, index=range(len(table)))
         spec = spec or ModelSpec(side, na_action="ignore", output="numpy")
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):

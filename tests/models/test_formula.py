@@ -190,3 +190,10 @@ def test_smooth_terms_are_marked_and_left_plain():
 def test_misplaced_smooth_terms(formula, message):
     with pytest.raises(rz.InputError, match=message):
         Design(formula, DATA, smooth=True)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_wide_table_is_encoded_quietly():
+    wide = pd.DataFrame(np.random.default_rng(1).normal(size=(9, 120))).add_prefix("x")
+    design = Design("x0 ~ .", wide, full_rank=False)
+    np.testing.assert_array_equal(design.encode(wide).x[:, 1:], wide.iloc[:, 1:])

@@ -75,7 +75,9 @@ def cover(rng, n, r, family="bernoulli"):
         misses = np.abs(curve.estimate - truth) / curve.se
         return (misses[curve.inner] <= critical_value(curve.bandwidth, 0.95)).all()
 
-    inner = replace(printed[0], estimate=np.where(printed[0].inner, printed[0].estimate, np.nan))
+    first, kept = printed[0], printed[0].inner[np.isfinite(printed[0].estimate)]
+    estimate, covariance = np.where(first.inner, first.estimate, np.nan), first.covariance
+    inner = replace(first, estimate=estimate, covariance=covariance[np.ix_(kept, kept)])
     tests = {"size zero": (ours[5], "zero"), "power zero": (ours[3], "zero")}
     tests |= {"size line": (ours[3], "line"), "power line": (ours[0], "line")}
     tests["printed power line"] = (inner, "line")

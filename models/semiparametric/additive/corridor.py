@@ -1,7 +1,7 @@
 """One spline-backfitted kernel curve: its bandwidth, its corridor and the tests of its shape."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import ndimage, optimize
 
 from ....inference.families import Exponential, fit_glm
 from ....inference.kernels import QUARTIC
-from ....inference.local_likelihood import LocalLikelihood
+from ....inference.local_likelihood import LocalFit, LocalLikelihood
 from ....inference.splines import even_splines
 
 GRID = np.linspace(0, 1, 101)
@@ -44,19 +44,15 @@ class Pilot(NamedTuple):
     own: slice
     """The curve's own columns."""
 
-    def widening(self, alone: np.ndarray, means: np.ndarray, at: np.ndarray) -> np.ndarray:
-        """The factors by which the offset's error widens a curve, and its departure from a line.
+    def added(self, means: np.ndarray) -> np.ndarray:
+        """What the offset's error adds to a curve's covariance, from its windows' mean `design`.
 
         The papers drop this error as negligible, which it is not among correlated predictors.
-        `alone` is the curve's covariance without it, and `means` each window's mean of `design`.
         """
         others = means.copy()
         others[:, self.own] = 0
         shared = others @ self.covariance @ (others / 2 - means).T
-        full, variance = alone + shared + shared.T, np.diag(alone)
-        lines, scale = np.column_stack([at**0, at]), variance**-0.5
-        rest = np.eye(len(at)) - lines @ np.linalg.pinv(lines * scale[:, None]) * scale
-        return np.sqrt(np.maximum([np.diag(full), np.diag(rest @ full @ rest.T)] / variance, 1))
+        return np.asarray(shared + shared.T)
 
 
 class ShapeTest(NamedTuple):
@@ -64,6 +60,10 @@ class ShapeTest(NamedTuple):
     p_value: float
     nearest: np.ndarray
     """The member of the family that is nearest to the curve, as the kernel would see it."""
+    estimate: np.ndarray
+    se: np.ndarray
+    bandwidth: float
+    """The curve that decided, and the scale on which it was compared."""
 
 
 def critical_value(bandwidth: float, level: float) -> float:
@@ -90,8 +90,12 @@ class Curve:
     """Where the corridor holds."""
     centroids: dict[str, np.ndarray]
     """Each window's mean of u ("line") and of x ("raw"), weighted as its fit is."""
-    line_se: np.ndarray
-    """`se`, less the errors that a line through the centroids would absorb."""
+    alone: np.ndarray
+    """The standard error if the other terms were known, given where the rows fall."""
+    covariance: np.ndarray
+    """Of the estimates that are known, likewise, but with the error of the other terms."""
+    coarse: "Curve | None" = None
+    """The same at the widest bandwidth, for a second look in tests."""
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         known = np.isfinite(self.estimate)
@@ -102,22 +106,40 @@ class Curve:
 
         A local constant fit of a line estimates it at the window's centroid. Compared there, ties,
         skew and the ends of the range cannot pass for curvature, so the test uses the whole range.
+
+        That test is blunt: the line may bend toward the noise, and the curve is undersmoothed. So a
+        second takes the widest bandwidth, and the residuals from a least-squares line on their own
+        scale. The smaller p-value is doubled.
         """
-        known, nearest = np.isfinite(self.estimate), np.zeros(len(self.u))
+        looks = [self._test(shape, minimax=True)]
+        if self.coarse is not None:
+            looks.append(self.coarse._test(shape, minimax=False))
+        best = min(looks, key=lambda look: np.nan_to_num(look.p_value, nan=2))
+        return best._replace(p_value=float(np.minimum(len(looks) * best.p_value, 1)))
+
+    def _test(self, shape: str, *, minimax: bool) -> ShapeTest:
+        known, nearest, se = np.isfinite(self.estimate), np.zeros(len(self.u)), self.se.copy()
         if known.sum() < 3:
-            return ShapeTest(np.nan, np.nan, nearest * np.nan)
-        se = (self.se if shape == "zero" else self.line_se)[known]
-        ratio = self.estimate[known] / se
+            return ShapeTest(np.nan, np.nan, nearest * np.nan, self.estimate, se, self.bandwidth)
         if shape != "zero":
-            at = self.centroids[shape]
+            at, alone = self.centroids[shape], self.alone[known]
             at = (at - at[known].mean()) / (np.ptp(at[known]) or 1)
-            lines = se.min() * np.column_stack([np.ones(len(at)), at])
-            scaled = lines[known] / se[:, None]
-            limits = np.column_stack([np.vstack([scaled, -scaled]), -np.ones(2 * len(se))])
-            best = optimize.linprog([0, 0, 1], limits, np.r_[ratio, -ratio], bounds=(None, None))
-            nearest = lines @ best.x[:2]
-        statistic = float(np.abs(ratio - nearest[known] / se).max())
-        return ShapeTest(statistic, p_value(self.bandwidth, statistic), nearest)
+            lines = alone.min() * np.column_stack([np.ones(len(at)), at])
+            solve = np.linalg.pinv(lines[known] / alone[:, None]) / alone
+            rest = np.eye(len(alone)) - lines[known] @ solve
+            # The part of the pilot's error that only tilts the curve is no evidence of a bend.
+            variance = np.diag(rest @ self.covariance @ rest.T)
+            se[known] = np.sqrt(np.maximum(variance, alone**2 * (1 if minimax else 0.1)))
+            line = solve @ self.estimate[known]
+            if minimax:
+                scaled, ratio = lines[known] / se[known, None], (self.estimate / se)[known]
+                limits = np.column_stack([np.vstack([scaled, -scaled]), -np.ones(2 * len(ratio))])
+                ends = np.r_[ratio, -ratio]
+                line = optimize.linprog([0, 0, 1], limits, ends, bounds=(None, None)).x[:2]
+            nearest = lines @ line
+        statistic = float(np.nanmax(np.abs(self.estimate - nearest) / se))
+        chance = p_value(self.bandwidth, statistic)
+        return ShapeTest(statistic, chance, nearest, self.estimate, se, self.bandwidth)
 
 
 def smooth(
@@ -139,11 +161,32 @@ def smooth(
     points = data.u[rows]
     local = LocalLikelihood(data.u, points, bandwidth, QUARTIC, degree=0)
     fit = local.fit(data.y, data.family, offset=data.eta - data.own, start=data.own[rows, None])
+    curve = _scaled(data, rows, bandwidth, fit, pilot, spline_knots)
+    if pilot is None:
+        return curve
+    return replace(
+        curve, coarse=_scaled(data, rows, max(bandwidth, WIDEST), None, pilot, spline_knots)
+    )
 
+
+def _scaled(
+    data: Partial,
+    rows: np.ndarray,
+    bandwidth: float,
+    fit: LocalFit | None,
+    pilot: Pilot | None,
+    spline_knots: int | None,
+) -> Curve:
+    """A local fit with its standard errors.
+
+    Without `fit` it is linearised about the pilot, so that even a wide window leaves a line a line.
+    """
+    points = data.u[rows]
+    level = data.own[rows, None] if fit is None else fit.coefficients
     residual, weight = data.family.working(data.y, data.eta)
     weight = np.maximum(weight, 1e-100)
     design = np.empty((len(weight), 0)) if pilot is None else pilot.design
-    mass, noise, scatter = np.zeros((3, len(points)))
+    mass, noise, scatter, score = np.zeros((4, len(points)))
     overlap = sums = 0.0
     for first in range(0, len(weight), _CHUNK):
         some = slice(first, first + _CHUNK)
@@ -152,8 +195,9 @@ def smooth(
         mass += kernel.sum(axis=1)
         noise += kernel**2 @ residual[some] ** 2
         # A steep curve also moves with where in its window the rows happen to fall.
-        local_residual = kernel * residual[some] + heavy * (data.own[some] - fit.coefficients)
+        local_residual = kernel * residual[some] + heavy * (data.own[some] - level)
         scatter += np.einsum("ij,ij->i", local_residual, local_residual)
+        score += local_residual.sum(axis=1)
         overlap += heavy @ kernel.T
         sums += heavy @ np.column_stack(
             [data.u[some] ** 0, data.u[some], data.x[some], design[some]]
@@ -161,20 +205,25 @@ def smooth(
     information, means = np.asarray(sums)[:, 0], np.asarray(sums)[:, 1:] / np.asarray(sums)[:, :1]
     # Where events are few the residuals understate the noise, so the family's variance is a floor.
     floor = 0 if data.dispersed else np.diag(overlap)
-    errors = np.sqrt(np.maximum([scatter, noise], floor)) / information
+    errors = np.sqrt(np.maximum([noise if fit is None else scatter, noise], floor)) / information
     if spline_knots is not None:
         basis, both = even_splines(np.eye(spline_knots + 4))(data.u), np.c_[weight, residual**2]
         fitted = np.maximum(basis[rows] @ np.linalg.lstsq(basis, both)[0], both.mean(axis=0) / 20)
         errors[:] = np.sqrt(QUARTIC.roughness * fitted[:, 1] / mass) / fitted[:, 0]
     # A handful of rows cannot tell their own scatter.
-    known = fit.settled & (mass >= 3) & (errors > 0).all(axis=0)
-    if pilot is not None and known.any():
-        alone = (overlap / np.outer(information, information))[np.ix_(known, known)]
-        errors[:, known] *= pilot.widening(alone, means[known, 2:], means[known, 0])
-    estimate, se, line_se = np.where(known, [fit.coefficients[:, 0], *errors], np.nan)
+    known = (fit is None or fit.settled) & (mass >= 3) & (errors > 0).all(axis=0)
+    covariance = (overlap / np.outer(information, information))[np.ix_(known, known)]
+    unit = np.sqrt(np.diag(covariance))
+    covariance = (covariance + (0 if pilot is None else pilot.added(means[known, 2:]))) / np.outer(
+        unit, unit
+    )
+    errors[0, known] *= np.sqrt(np.maximum(np.diag(covariance), 1))
+    covariance *= np.outer(errors[1, known], errors[1, known])
+    found = level[:, 0] + (fit is None) * score / information
+    estimate, se, alone = np.where(known, [found, *errors], np.nan)
     inner = known & (points >= bandwidth) & (points <= 1 - bandwidth)
     centroids = {"line": means[:, 0], "raw": means[:, 1]}
-    return Curve(bandwidth, points, data.x[rows], estimate, se, inner, centroids, line_se)
+    return Curve(bandwidth, points, data.x[rows], estimate, se, inner, centroids, alone, covariance)
 
 
 def optimal_bandwidth(data: Partial) -> float:

@@ -104,7 +104,7 @@ class AdditiveModel(Model[AdditiveFit]):
             "Wald and empirical likelihood intervals allow for the curves being estimated.",
             "The pilot has fewer knots than the printed rule, which inflates coefficients.",
             "Corridors allow for the error in the other terms, which correlation makes large.",
-            "Shape tests use the whole range, and compare a line at each window's centroid.",
+            "Shape tests use the whole range and a second, wide bandwidth, for more power.",
             "Cross-validation relearns ranks, selection and the choice of lines in each fold.",
         ),
         engines=ENGINES,

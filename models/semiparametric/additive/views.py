@@ -112,9 +112,10 @@ def corridors(result: "Corridors", terms: Names = None, axis: str = "units") -> 
         _shade(panel, x, rows, "corridor_", ORANGE, f"{result.level:.0%} corridor")
         label = "nearest line" + " in rank" * result._model._problem.ranks
         panel.plot(x, rows["line"], "--", color="black", linewidth=1, label=label)
-        curve, tests = result._curves[name], result._terms.loc[name]
+        own, tests = result._curves[name], result._terms.loc[name]
+        curve, looks = own.test("line"), 1 + (own.coarse is not None)
         for side in (-1, 1):
-            half = side * critical_value(curve.bandwidth, result.level) * curve.line_se
+            half = side * critical_value(curve.bandwidth, 1 - (1 - result.level) / looks) * curve.se
             panel.plot(x, curve.estimate + half, ":", color=GREY, linewidth=1, label="test limits")
         panel.set_title(f"{tests['shape']}: p = {tests['p_linear']:.2g} for a line")
     return _legend(figure)

@@ -32,4 +32,6 @@ from .models.series.temperature import LocalTemperature as LocalTemperature
 from .models.tail.allocation import TailAllocation as TailAllocation
 from .models.tail.covar import SingleIndexCoVaR as SingleIndexCoVaR
 from .models.tail.network import TailNetwork as TailNetwork
+from .models.series.downside import DownsideRiskFCVAR as DownsideRiskFCVAR
+from .models.series.fcvar import FCVAR as FCVAR
 from .models.tail.quantile import QuantileRegression as QuantileRegression

@@ -3,6 +3,7 @@ from .asymmetric import expectile_loss as expectile_loss
 from .asymmetric import l1_l2_loss as l1_l2_loss
 from .cir import cir_transition as cir_transition
 from .defaults import default_counts as default_counts
+from .fractional import fractional_var as fractional_var
 from .hinge import hinge_loss as hinge_loss
 from .quantile import check_loss as check_loss
 from .quasi import kernel_likelihood as kernel_likelihood

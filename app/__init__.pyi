@@ -34,4 +34,5 @@ from .models.series.temperature import LocalTemperature as LocalTemperature
 from .models.tail.allocation import TailAllocation as TailAllocation
 from .models.tail.covar import SingleIndexCoVaR as SingleIndexCoVaR
 from .models.tail.network import TailNetwork as TailNetwork
+from .models.semiparametric.single_index import SingleIndexModel as SingleIndexModel
 from .models.tail.quantile import QuantileRegression as QuantileRegression

@@ -35,4 +35,5 @@ from .models.tail.allocation import TailAllocation as TailAllocation
 from .models.tail.covar import SingleIndexCoVaR as SingleIndexCoVaR
 from .models.tail.network import TailNetwork as TailNetwork
 from .models.semiparametric.single_index import SingleIndexModel as SingleIndexModel
+from .models.tail.allocation import TailAllocation as TailAllocation
 from .models.tail.quantile import QuantileRegression as QuantileRegression

@@ -56,7 +56,7 @@ def test_imputations_cover_the_deleted_responses(fit):
     table, imputed = rows(), fit.imputations()
     hidden = table["full"][table["y"].isna()]
     assert imputed.index.equals(hidden.index)
-    assert 0.8 < hidden.between(imputed["predictive_lower"], imputed["predictive_upper"]).mean()
+    assert hidden.between(imputed["predictive_lower"], imputed["predictive_upper"]).mean() > 0.8
     stored = fit.posterior["imputed"].mean(["chain", "draw"]).to_series()
     np.testing.assert_allclose(stored[hidden.index], imputed["mean"], atol=0.12)
     index = fit.predict()["index"]
@@ -102,7 +102,7 @@ def test_groups_are_separate_fits(tmp_path):
     assert set(np.unique(fit.impute(2))) == {0, 1}
     assert fit.population_mean().loc[("v", "all rows"), "mean"] == beta["population_mean[v]"]
     with pytest.raises(rz.InputError, match="known group"):
-        fit.predict(table.assign(g="w"))
+        fit.predict(table.dropna().assign(g="w"))
 
 
 def test_three_functions_match_their_family_and_load_without_them(fit, tmp_path):

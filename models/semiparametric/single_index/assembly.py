@@ -43,8 +43,7 @@ def sample(model: "SingleIndexModel", run: Run) -> Sample:
             raw.pop(name).reshape(len(imputed), -1) for name in ("omega", "coefficients", "sigma")
         )
         draws = Draws(omega, coefficients, sigma[:, 0] ** 2, target.half_width)
-        every = slice(None, None, max(len(omega) // 200, 1))
-        few = Draws(omega[every], coefficients[every], draws.dispersion[every], target.half_width)
+        few = draws.take(slice(None, None, max(len(omega) // 200, 1)))
         eta = np.concatenate([block.mean(axis=0) for _, block in few.blocks(target.z)])
         residuals = (target.y - family.mean(eta)) / np.sqrt(family.variance(eta))
         extras["residuals"].append(residuals)
@@ -76,8 +75,9 @@ def sample(model: "SingleIndexModel", run: Run) -> Sample:
     index, variables = model._table.index, joined(parts)
     if stored:
         variables["imputed"] = (["missing_row"], imputed.reshape(*shape, -1))
-    coords = {"coef": model._names, "index": GRID, "sine": range(1, targets[0].sines + 1)}
-    coords |= {"group": model._group_labels, "row": index[~gone], "missing_row": index[gone]}
+    coords: dict[str, Any] = {"coef": model._names, "index": GRID, "group": model._group_labels}
+    coords |= {"sine": range(1, targets[0].sines + 1), "row": index[~gone]}
+    coords |= {"missing_row": index[gone]}
     calibration = Sample.calibration
     if not isinstance(model._family, str):
         calibration = "The quasi-likelihood is divided by the classical fit's Pearson dispersion."

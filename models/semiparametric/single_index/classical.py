@@ -186,7 +186,7 @@ class SingleIndexClassical(Classical):
         return {
             "link": plots.Plot(link, "The kernel estimate, with its pointwise band."),
             "direction": plots.Plot(direction, "Each predictor's weight in the index."),
-            "convergence": plots.Plot(steps, "The length of the scoring step at each round."),
+            "convergence": plots.Plot(steps, "Each scoring step. It jumps at new bandwidths."),
         }
 
     def _details(self) -> Iterator[Block]:

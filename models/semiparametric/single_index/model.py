@@ -325,7 +325,7 @@ class SingleIndexModel(Model[SingleIndexFit]):
         self._member, keys = np.zeros(len(self._x), dtype=int), [()]
         if self._by is not None:
             self._member, levels = pd.factorize(self._table[self._by], sort=True)
-            keys = [(level,) for level in levels.tolist()]  # type: ignore[misc]
+            keys = [(level,) for level in levels.tolist()]
         self._groups = [
             Group(key, np.flatnonzero(self._member == k), self._x, self._y, self._names)
             for k, key in enumerate(keys)
@@ -369,7 +369,7 @@ class SingleIndexModel(Model[SingleIndexFit]):
     def _outcome(self) -> str:
         name, event = self._design.response, self._design.event
         if self._binary:
-            return f"Probability of {name}" + ("" if event is None else f" = {event}")
+            return f"Probability of {name}" + ("" if event in (None, 1) else f" = {event}")
         return f"Expected {name}"
 
     @property

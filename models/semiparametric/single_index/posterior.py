@@ -32,6 +32,10 @@ class Draws(NamedTuple):
     dispersion: np.ndarray
     half_width: float
 
+    def take(self, which: Any) -> "Draws":
+        parts = self.omega[which], self.coefficients[which], self.dispersion[which]
+        return Draws(*parts, self.half_width)
+
     def curve(self, t: np.ndarray) -> np.ndarray:
         """The link at fixed values of the index."""
         basis = expand(np.array(t, dtype=float), self.half_width, self.coefficients[0])[0]

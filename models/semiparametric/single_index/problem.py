@@ -83,8 +83,9 @@ class Response(NamedTuple):
 
 def from_table(table: np.ndarray) -> Family:
     eta, mean, variance = table
-    curves = (mean, np.gradient(mean, eta), variance)
-    return Family("custom", *(partial(np.interp, xp=eta, fp=values) for values in curves))
+    columns = (mean, np.gradient(mean, eta), variance)
+    curves: list[Any] = [partial(np.interp, xp=eta, fp=values) for values in columns]
+    return Family("custom", *curves)
 
 
 def custom_response(functions: Sequence[Callable[[Any], Any]], y: np.ndarray) -> Response:

@@ -64,7 +64,7 @@ class SingleIndexFit(Fit["SingleIndexModel"]):
         chosen = rng.choice(self._draw_count, count, replace=count > self._draw_count)
         values = np.tile(model._y, (count, 1))
         for k, (group, draws) in enumerate(zip(model._groups, self._draws, strict=True)):
-            few = Draws(*(part[chosen] for part in draws[:3]), draws.half_width)
+            few = draws.take(chosen)
             eta, residuals = few.eta(group.z[~group.seen]), self._extras["residuals"][k]
             values[:, group.rows[~group.seen]] = responses(rng, self._family, eta, few, residuals)
         return pd.DataFrame(values.T, model._table.index).rename_axis(columns="imputation")
@@ -215,8 +215,8 @@ class SingleIndexFit(Fit["SingleIndexModel"]):
         for k, own, eta in self._observed(np.arange(len(index))):
             residuals = self._extras["residuals"][k]
             values[:, own] = responses(rng, self._family, eta, self._draws[k], residuals)
-        values = values.reshape(self.run.chains, self.run.draws, -1)
-        return dataset({"y": (["row"], values)}, {"row": index})
+        chains = values.reshape(self.run.chains, self.run.draws, -1)
+        return dataset({"y": (["row"], chains)}, {"row": index})
 
     # The verdict and the report.
 

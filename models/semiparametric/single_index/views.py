@@ -38,7 +38,8 @@ class Scene(NamedTuple):
 def index_points(index: Any, observed: np.ndarray) -> np.ndarray:
     """The user's values of the index, or a grid over all but its most extreme observed ones."""
     if index is None:
-        return np.linspace(*np.quantile(observed, [0.002, 0.998]), 101)
+        low, high = np.quantile(observed, [0.002, 0.998])
+        return np.asarray(np.linspace(low, high, 101))
     points = np.atleast_1d(pd.to_numeric(np.ravel(index), errors="coerce")).astype(float)
     if not points.size or not np.isfinite(points).all():
         raise InputError(f"index must hold finite numbers, not {quote(index)}.")
@@ -145,9 +146,9 @@ def imputations(
         rows = rows.iloc[_thin(len(rows))]
         if "predictive_lower" in rows:
             ends = rows["predictive_lower"], rows["predictive_upper"]
-            axis.vlines(rows["index"], *ends, color=GREY, alpha=0.2, lw=1, label="the response")
+            axis.vlines(rows["index"], *ends, color=GREY, alpha=0.2, lw=1, label="response")
         ends = rows["lower"], rows["upper"]
-        axis.vlines(rows["index"], *ends, color=BLUE, alpha=0.5, lw=1, label="its expectation")
+        axis.vlines(rows["index"], *ends, color=BLUE, alpha=0.5, lw=1, label="expected response")
         axis.plot(rows["index"], rows[model._centre], ".", color=BLUE)
         far = rows[rows["extrapolated"]]
         axis.plot(far["index"], far[model._centre], "x", color=RED, label="extrapolated")

@@ -30,10 +30,10 @@ from .models.semiparametric.additive import AdditiveModel as AdditiveModel
 from .models.series.cir import AdaptiveCIR as AdaptiveCIR
 from .models.series.downside import DownsideRiskFCVAR as DownsideRiskFCVAR
 from .models.series.fcvar import FCVAR as FCVAR
+from .models.semiparametric.single_index import SingleIndexModel as SingleIndexModel
+from .models.series.cir import AdaptiveCIR as AdaptiveCIR
 from .models.series.temperature import LocalTemperature as LocalTemperature
 from .models.tail.allocation import TailAllocation as TailAllocation
 from .models.tail.covar import SingleIndexCoVaR as SingleIndexCoVaR
 from .models.tail.network import TailNetwork as TailNetwork
-from .models.semiparametric.single_index import SingleIndexModel as SingleIndexModel
-from .models.tail.allocation import TailAllocation as TailAllocation
 from .models.tail.quantile import QuantileRegression as QuantileRegression

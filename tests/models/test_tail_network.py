@@ -11,7 +11,7 @@ from scipy import stats
 from support.contract import Contract
 
 import riskzoo as rz
-from riskzoo.models.tail.network import measures, rolling
+from riskzoo.models.tail.network import measures, nodes, rolling
 from riskzoo.models.tail.network.graph import Network
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskzoo.FitWarning")
@@ -102,6 +102,7 @@ def test_the_posterior_finds_a_planted_network(planted):
     assert (np.abs(found.gradient.to_numpy() - truth["gradient"]) < 3 * spread)[real].all()
     assert {("F1", "F2"), ("F1", "F3"), ("F2", "F1"), ("F3", "F1")} <= set(fit.edges().index)
     assert fit.ranking("outgoing", top=1)["p_top"].idxmax() == "F1"
+    assert found.clusters(4)[["F1", "F2", "F3"]].nunique() == 1
     assert "weak evidence" not in [finding.topic for finding in fit.diagnose().findings]
 
 
@@ -135,10 +136,8 @@ def test_gradients_are_finite_differences_of_the_covar(planted):
     assert fit.predict({"F1": -30})["extrapolated"]["F2"]
 
 
-@pytest.mark.parametrize(
-    ("loss", "link"),
-    [("quantile", "single_index"), pytest.param("expectile", "linear", marks=pytest.mark.slow)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("loss", "link"), [("quantile", "single_index"), ("expectile", "linear")])
 def test_the_pymc_form_has_the_likelihood_of_the_draws(small, loss, link):
     model = rebuild(small, loss=loss, link=link)
     fit, twin = model.fit(**QUICK), model.to_pymc()
@@ -198,6 +197,16 @@ def test_var_and_pairwise_covar_match_statsmodels(small):
     assert [pair["slope"], pair["covar"]] == pytest.approx(
         [beta[2], beta @ [1, now, var]], abs=1e-3
     )
+
+
+def test_a_failed_single_index_fit_warns_and_leaves_the_line(small, monkeypatch):
+    def fail(*_):
+        raise rz.RiskzooError("No luck.")
+
+    monkeypatch.setattr(nodes, "fit_mace", fail)
+    with pytest.warns(rz.FitWarning, match="failed, so its linear fit stands in"):
+        found = small.classical().summary()
+    pd.testing.assert_frame_equal(found, rebuild(small, link="linear").classical().summary())
 
 
 # Time.
@@ -361,6 +370,7 @@ def test_a_thin_tail_warns_and_bad_requests_are_named(small):
     noise = rz.TailNetwork.simulate(seed=0, firms=5, n=60, edges=0)[0].fit(**QUICK)
     assert "weak evidence" in [finding.topic for finding in noise.diagnose().findings]
     assert noise.edges().empty
+    assert any("none is sure" in words.get_text() for words in noise.plot().axes[0].texts)
     with pytest.raises(rz.NotApplicableError, match="capitalisation"):
         fit.ranking("sre")
     with pytest.raises(rz.InputError, match="Did you mean 'JPM'"):

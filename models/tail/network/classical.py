@@ -34,7 +34,7 @@ class ClassicalNetwork(Classical):
     def network(self) -> Network:
         """The edges, and the sums, indices, clusters and plots that follow from them."""
         window = self._window
-        title = f"Tail-risk network for {quote(window.target)}, τ = {self._tau:g}"
+        title = f"Classical tail-risk network for {quote(window.target)}, τ = {self._tau:g}"
         return Network._of(self._gradient, window.groups, window.sizes, self._n_clusters, title)
 
     def summary(self, prob: float = PROB) -> pd.DataFrame:

@@ -91,11 +91,16 @@ class Network:
         return table[table["weight"] > 0].sort_values("weight", ascending=False, kind="stable")
 
     def clusters(self, n_clusters: int | None = None) -> pd.Series:
-        """Spectral clusters of firms that emit to the same receivers. Other firms have none."""
+        """Spectral clusters of firms that emit to the same receivers. Other firms have none.
+
+        In a posterior each firm also counts as its own receiver. Its few edges would otherwise put
+        two firms that drive only each other into different clusters.
+        """
         count = options.integer(
             "n_clusters", self._n_clusters if n_clusters is None else n_clusters
         )
-        return measures.spectral_clusters(self.probability, count).rename_axis("firm")
+        present = self.probability + np.eye(len(self._groups)) * (self._fdr is not None)
+        return measures.spectral_clusters(present, count).rename_axis("firm")
 
     @property
     def plot_kinds(self) -> tuple[str, ...]:
@@ -121,7 +126,7 @@ class Network:
             "network": house.Plot(
                 partial(plots.network, self),
                 f"Arrows run from emitter to receiver. Those in colour are the edges "
-                f"{self._rule()}. They are associations within a period, not causes.",
+                f"{plots.selection(self)[1]}. They are associations within a period, not causes.",
             ),
             "adjacency": house.Plot(
                 partial(plots.adjacency, self),

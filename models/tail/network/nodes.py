@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ....datasets.errors import FitWarning, RiskzooError, quote, warn
 from ....inference.threads import thread_map
 from ..single_index.mace import IndexFit, Method, fit_linear, fit_mace, linear_quantiles
 from .panel import ByFirm, Window
@@ -38,7 +39,12 @@ def _fit_node(
         spans = np.ptp(x[:, len(window.firms) - 1 :], axis=0)
         units[len(window.firms) - 1 :] = np.where(spans > 0, spans, 1)
     line = fit_linear(x / units, y, method)
-    return line if linear else fit_mace(x / units, y, method), line, units
+    try:
+        return line if linear else fit_mace(x / units, y, method), line, units
+    except RiskzooError as error:  # One firm's solver must not cost the whole network.
+        failed = f"The single-index fit of {quote(window.firms[firm])} failed"
+        warn(f"{failed}, so its linear fit stands in. The cause: {error}", FitWarning)
+        return line, line, units
 
 
 def evaluate(

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _INK, _FAINT = "#1f2937", "#9ca3af"
 _SIGNED = LinearSegmentedColormap.from_list("signed", [RED, "white", BLUE], 255)
 _MOST_FAINT = 1500
+_MOST_UNSURE = 25
 _UNCLUSTERED = "Emits nothing"
 MEASURE_NAMES = {
     "outgoing": "Emitted: outgoing connectedness",
@@ -40,9 +41,19 @@ def _by_group(groups: pd.Series) -> pd.Series:
     return groups.iloc[np.argsort(pd.factorize(groups)[0], kind="stable")]
 
 
+def selection(graph: "Network") -> tuple[pd.DataFrame, str]:
+    """The edges to bring out, and why. If a posterior is sure of none, its likeliest."""
+    shown, chance = graph._shown(), graph.probability
+    if graph._fdr is None or shown.any(axis=None) or not graph.total:
+        return shown, graph._rule()
+    likeliest = np.sort(chance.to_numpy()[chance > 0])[-min(len(chance), _MOST_UNSURE) :]
+    span = f"{likeliest[0]:.0%} to {likeliest[-1]:.0%}"
+    return chance >= likeliest[0], f"that are likeliest, but none is sure ({span})"
+
+
 def network(graph: "Network", full: bool = False, firm: str | None = None) -> Figure:
     """Firms on a circle. `full` brings out every edge; `firm` only those shown of one firm."""
-    shown, rule = graph._shown(), graph._rule()
+    shown, rule = selection(graph)
     if options.flag("full", full):
         shown, rule = graph.adjacency > 0, "in all"
     if firm is not None:
@@ -54,7 +65,7 @@ def network(graph: "Network", full: bool = False, firm: str | None = None) -> Fi
 def clusters(graph: "Network", n_clusters: int | None = None) -> Figure:
     found = graph.clusters(n_clusters).sort_values(kind="stable")
     names = ("Cluster " + found.astype(str)).where(found.notna(), _UNCLUSTERED)
-    return _circle(graph, names, graph._shown(), graph._rule())
+    return _circle(graph, names, *selection(graph))
 
 
 def _circle(graph: "Network", groups: pd.Series, shown: pd.DataFrame, rule: str) -> Figure:
@@ -230,7 +241,7 @@ def rankings(tables: Mapping[str, pd.DataFrame], groups: pd.Series, count: int) 
         side.set_yticks(y, [f"{low}–{high}" for low, high in spans], color=GREY)
         side.tick_params(length=0)
         side.spines[:].set_visible(False)
-        axis.set_title("Rank", loc="right", x=1.13, color=GREY, size=9)
+        axis.annotate("Rank", (1, 1), (3, 6), "axes fraction", "offset points", color=GREY)
     if len(colors) > 1:
         keys = [Line2D([], [], marker="o", color=color) for color in colors.values()]
         figure.legend(keys, list(map(text, colors)), loc="outside lower center", ncols=5)
@@ -285,7 +296,7 @@ def firm_series(table: pd.DataFrame, firm: str) -> Figure:
     for (name, label), color in zip(lines.items(), (ORANGE, BLUE, COLORS[2]), strict=True):
         if name in table:
             _series(axis, table, name, color, label)
-            axis.lines[-1].set_linewidth(1.1)
+            axis.lines[-1].set(linewidth=1.1, linestyle=":" if "linear" in name else "-")
     axis.set_title(text(firm))
     figure.legend(loc="outside lower center", ncols=4)
     return figure

@@ -169,7 +169,8 @@ class NetworkFit(Fit["TailNetwork"]):
             message = (
                 f"{doubtful / graph.total:.0%} of total connectedness comes from edges that are "
                 "more likely absent than present. Sums then lean on the prior and tend to be too "
-                "high, while real edges are shrunk and their intervals cover too rarely."
+                "high, calm firms rank high as emitters, and real edges are shrunk, with intervals "
+                "that cover too rarely."
             )
             remedy = "Use a longer window, fewer firms, or a tau nearer to 0.5."
             yield Finding("caution", "weak evidence", message, remedy)

@@ -99,6 +99,7 @@ class RollingNetwork:
         """Total connectedness, the mean penalty `strength` and the number of firms, by date.
 
         A posterior run adds the total's interval, and whether each window passed `diagnose()`.
+        Its `strength` is the linear lasso's.
         """
         rows = [
             self._describe("total", record["total"], prob)

@@ -428,10 +428,10 @@ def test_the_papers_var_is_in_sample(read):
         assert found == pytest.approx(var, abs=1e-4)
 
 
-@pytest.mark.slow
-def test_raw_connectedness_is_higher_in_the_crisis(read):
+def test_raw_linear_connectedness_is_higher_in_the_crisis(read):
+    model = paper(read, timing="paper", standardize=False, link="linear")
     crisis, calm = (
-        paper(read, timing="paper", standardize=False, on=date).classical().network().total
+        model._moved(pd.Timestamp(date)).classical().network().total
         for date in ("2009-03-13", "2013-01-04")
     )
     assert crisis > calm

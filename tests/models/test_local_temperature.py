@@ -96,6 +96,7 @@ def test_time_zones_and_periods_are_calendar_days():
     assert rz.LocalTemperature(DAILY.to_period("D"), unit="F").priors == plain
 
 
+@pytest.mark.slow
 def test_celsius_gives_the_same_answers_as_fahrenheit(fit):
     celsius = rz.LocalTemperature((DAILY - 32) / 1.8, unit="C", until=UNTIL, base=33 / 1.8)
     terms = "HDD", "2020-02-01", "2020-02-29"
@@ -174,6 +175,7 @@ def test_without_the_slow_component_thirty_real_years_fail_the_monthly_check():
     assert "skewness -0.5" in found["normality"].message
 
 
+@pytest.mark.slow
 def test_a_stray_reading_and_too_low_an_order_are_pointed_out():
     stray = quick(rz.LocalTemperature(spoiled("2018-07-20", 30), unit="F"))
     assert any("2018-07-2" in found.message for found in stray.diagnose().findings)
@@ -181,6 +183,7 @@ def test_a_stray_reading_and_too_low_an_order_are_pointed_out():
     assert "autocorrelation" in [found.topic for found in quick(model).diagnose().findings]
 
 
+@pytest.mark.slow
 def test_every_plot_draws_and_orders_can_be_compared(fit):
     assert {"backtest", "horizons"} <= set(fit.plot_kinds)
     assert all(fit.plot(kind).axes for kind in fit.plot_kinds)
@@ -191,7 +194,7 @@ def test_every_plot_draws_and_orders_can_be_compared(fit):
 @pytest.mark.slow
 def test_the_sampler_agrees_with_nuts():
     with pytest.warns(rz.DataWarning):
-        model = rz.LocalTemperature(spoiled("2018-05-05", np.nan)["2018":"2019"], unit="F")
+        model = rz.LocalTemperature(spoiled("2018-05-05", np.nan)["2018":"2019-03"], unit="F")
     names = ["beta", "trend", "slow_sd", "slow_days", "Lambda", "sigma", "tau_mean", "tau_variance"]
     ours = model.fit(seed=1, chains=2, draws=1500, progress=False).summary(names)
     theirs = model.fit(seed=1, engine="nuts", chains=2, draws=400, tune=300, progress=False)

@@ -236,6 +236,10 @@ class LocalEstimates(Desk, Classical):
 
     def _details(self) -> Iterator[Block]:
         shown, orders = self._plots(), self.orders()
+        yield (
+            "The paper's estimates are here for comparison. They omit the slow component and the "
+            "uncertainty of the parameters, so their index intervals are too narrow to price from."
+        )
         yield shown["curves"]
         yield TableBlock(self.thresholds().T, "Simulated critical values, by bandwidth in days.")
         yield TableBlock(

@@ -217,6 +217,9 @@ class LocalTemperature(Model[TemperatureFit]):
     ) -> LocalEstimates:
         """One of the paper's variants or benchmarks, none of which has a slow component.
 
+        Their intervals for monthly indices are too narrow at real stations, and their options too
+        cheap: price from `fit()`.
+
         Parameters
         ----------
         method

@@ -67,6 +67,8 @@ def curves(
         if adaptive and f"{name}_bandwidth" in table:
             axes[j + 2].step(_DAYS, table[f"{name}_bandwidth"], color=color, linewidth=1)
             axes[j + 2].set_title("Bandwidth, days")
+        elif adaptive:
+            axes[j + 2].set(title="Each year has its own bandwidths", yticks=[])
         _months(axes[j])
     axes[1].set_ylim(bottom=0)
     _legend(figure, axes[0])

@@ -14,6 +14,8 @@ import numpy as np
 from ..datasets.errors import RiskzooError
 
 _TOLERANCE = 1e-9
+_NUDGES = (1e-9, 1e-7, 1e-5)
+"""Disturbances of the response. A larger one is tried when rounding defeats the last."""
 _REFRESH = 64
 """Pivots between fresh inversions, which stop rounding errors from building up."""
 
@@ -58,7 +60,7 @@ class QuantileLasso:
             x=scaled,
             xt=np.ascontiguousarray(scaled.T),
             y=response,
-            nudged=response + 1e-9 * np.random.default_rng(0).uniform(-1, 1, count),
+            nudged=_nudge(response, _NUDGES[0]),
             tau=np.full(count, tau, dtype=float),
             size=np.zeros(1, np.int64),
             columns=np.zeros(most, np.int64),
@@ -95,10 +97,18 @@ class QuantileLasso:
         """Solve for each row of `weights` or of `penalties` in turn; the other has one row."""
         most = len(self._norms) if most is None else most
         weights = np.ascontiguousarray(weights, dtype=float)
-        found, settled = _solve_each(self._vertex, weights, penalties / self._norms, most)
-        if not settled:
-            raise RiskzooError("The quantile lasso did not settle. Remove near-duplicate columns.")
-        return np.asarray(found * self._unit / self._norms)
+        vertex = self._vertex
+        for size in (*_NUDGES[1:], None):
+            found, settled = _solve_each(vertex, weights, penalties / self._norms, most)
+            if settled:
+                return np.asarray(found * self._unit / self._norms)
+            if size:
+                vertex.nudged[:], vertex.size[0] = _nudge(vertex.y, size), 0
+        raise RiskzooError("The quantile lasso did not settle. Remove near-duplicate columns.")
+
+
+def _nudge(y: np.ndarray, size: float) -> np.ndarray:
+    return y + size * np.random.default_rng(0).uniform(-1, 1, len(y))
 
 
 @numba.njit(cache=True, nogil=True)
@@ -136,7 +146,7 @@ def _simplex(v: Vertex, w: np.ndarray, penalty: np.ndarray) -> bool:
     z, delta, dual = np.empty(n), np.empty(len(v.rows)), np.empty(len(v.rows))
     times, who = np.empty(n + p), np.empty(n + p, np.int64)
     tolerance, age = _TOLERANCE * w.max(), _REFRESH
-    for _ in range(200 * (n + p)):
+    for _ in range(2000 + 200 * min(n, p)):
         k = v.size[0]
         if age >= _REFRESH:
             _refresh(v, w, beta, sign, residual, side, psi, pull)

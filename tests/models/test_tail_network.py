@@ -13,6 +13,7 @@ from support.contract import Contract
 import riskzoo as rz
 from riskzoo.models.tail.network import measures, nodes, rolling
 from riskzoo.models.tail.network.graph import Network
+from riskzoo.models.tail.network.nodes import _fit_node
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskzoo.FitWarning")
 FIRMS = ("BAC", "JPM", "CVX", "XOM")
@@ -435,3 +436,12 @@ def test_raw_linear_connectedness_is_higher_in_the_crisis(read):
         for date in ("2009-03-13", "2013-01-04")
     )
     assert crisis > calm
+
+
+@pytest.mark.slow
+def test_a_degenerate_index_step_does_not_stall(read):
+    """At the smallest disturbance, the simplex cycles on this firm."""
+    model = paper(read, timing="paper", standardize=False, on="2009-03-13")
+    with warnings.catch_warnings(action="error", category=rz.FitWarning):
+        fit, line, _ = _fit_node(model._window, model._method, False, 94)
+    assert fit is not line

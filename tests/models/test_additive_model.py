@@ -174,3 +174,21 @@ def test_loans_match_mgcv():
     np.testing.assert_allclose(beta, [1.812, 1.225], atol=0.05)
     assert fit.terms()["curvature"].idxmax() == "Price"
     assert fit.terms()["linear"]["Amount"] > 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("formula", "settings"),
+    [
+        ("y ~ group + line", {}),
+        ("y ~ s(noise)", {"select": "bic"}),
+        ("y ~ rank(line) + s(wave)", {"quasi": True, "hac_lags": 3}),
+        ("amount ~ s(wave) + s(line) + s(noise)", {"family": "gaussian", "select": "hq"}),
+    ],
+)
+def test_every_kind_of_model_writes_its_report(formula, settings, tmp_path):
+    model = rz.AdditiveModel(formula, table(300), **settings)
+    fit = rz.load(model.fit(seed=1, draws=200, chains=2, progress=False).save(tmp_path / "fit.nc"))
+    assert "This section failed" not in fit.report(tmp_path / "report.html").read_text("utf-8")
+    for result in (fit, model.classical(cov="oracle")):
+        assert np.isfinite(result.predict().to_numpy(float)).all()

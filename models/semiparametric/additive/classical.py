@@ -122,8 +122,10 @@ class Corridors(Classical):
         """Each row's expected response. The interval takes its width from the pilot spline."""
         rows, offset = self._model._encode(data)
         eta, design = self._backfit.predict(rows.x) + offset, self._backfit.encode(rows.x)
-        size = len(self._covariance)
-        se = np.sqrt(np.einsum("ij,ij->i", design[:, :size] @ self._covariance, design[:, :size]))
+        covariance = self._covariance
+        if self._cov == "oracle":  # That form has no rows for the curves.
+            covariance = self._backfit.dispersion * self._backfit.covariance
+        se = np.sqrt(np.einsum("ij,ij->i", design @ covariance, design))
         reach = special.ndtri((1 + options.probability("prob", prob)) / 2) * se
         mean = self._model._problem.family.mean
         return self._model._predictions(rows, mean(eta), mean(eta - reach), mean(eta + reach))

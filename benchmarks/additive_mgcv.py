@@ -24,8 +24,14 @@ write.csv(predict(f, type = "terms")[, 3:6], row.names = FALSE)
 """
 SPEED = """
 form <- reformulate(sprintf("s(x%d)", 1:10), "y")
-cat(sum(system.time(gam(form, binomial, d, method = "REML"))[1:2]), "")
-cat(sum(system.time(bam(form, binomial, d, discrete = TRUE))[1:2]))
+clock <- function(call) {
+  setTimeLimit(cpu = LIMIT, transient = TRUE)
+  spent <- system.time(done <- !inherits(try(call, silent = TRUE), "try-error"), FALSE)
+  setTimeLimit()
+  cat(deparse(substitute(call)[[1]]), sum(spent[1:2]), if (done) "finished" else "stopped", "\\n")
+}
+clock(gam(form, binomial, d, method = "REML"))
+clock(bam(form, binomial, d, discrete = TRUE))
 """
 
 
@@ -72,10 +78,10 @@ def speed(*sizes):
             f"{fit.run.engine} {posterior.cpu:.1f} ({peak_gb():.2f} GB, ok={fit.diagnose().ok})",
             flush=True,
         )
-    gam, bam = map(float, in_r(SPEED, data).split())
-    print(
-        f"mgcv: gam with REML {gam:.1f} ({gam / classical.cpu:.1f}× ours), discrete bam {bam:.1f}"
-    )
+    # gam takes many minutes, so each peer is stopped once it has had three times as long.
+    for line in in_r(SPEED.replace("LIMIT", f"{3 * classical.cpu:.0f}"), data).splitlines():
+        name, cpu, state = line.split()
+        print(f"mgcv's {name} {state} at {cpu} CPU s, {float(cpu) / classical.cpu:.1f}× ours")
 
 
 if __name__ == "__main__":

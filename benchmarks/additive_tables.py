@@ -45,21 +45,15 @@ def select(rng, n, terms, r, rules):
     return found
 
 
-def selection():
-    published = {(10, 0): (90, 95, 99), (10, 0.5): (62, 91, 99)}
-    published |= {(50, 0): (10, 77, 96), (50, 0.5): (4, 32, 86)}
-    for (terms, r), figures in published.items():
-        rules = ["bic", "hq"]
+def selection(terms=10, published=((90, 95, 99), (62, 91, 99))):
+    for r, figures in zip((0, 0.5), published, strict=True):
         for n, figure in zip((250, 500, 1000), figures, strict=True):
-            study(
-                select,
-                100 if (terms, r) == (10, 0) else 20,
-                figure,
-                n=n,
-                terms=terms,
-                r=r,
-                rules=rules,
-            )
+            runs = 100 if (terms, r) == (10, 0) else 20
+            study(select, runs, figure, n=n, terms=terms, r=r, rules=["bic", "hq"])
+
+
+def wide():
+    selection(50, ((10, 77, 96), (4, 32, 86)))
 
 
 def cover(rng, n, r, family="bernoulli"):
@@ -147,7 +141,7 @@ def posterior():
 
 
 if __name__ == "__main__":
-    sections = [concurvity, corridors, posterior, coefficients, selection, ranking]
+    sections = [concurvity, corridors, posterior, coefficients, selection, wide, ranking]
     parser = argparse.ArgumentParser()
     parser.add_argument("sections", nargs="*")
     parser.add_argument("--share", type=float, default=1, help="of the full number of runs")

@@ -51,7 +51,7 @@ def review(fit: "CIRFit") -> Iterator[Finding]:
             f"{b.std():.2g}). Reversion is then overstated, and the intervals of a and b cover too "
             "rarely."
         )
-        yield Finding("caution", "mean reversion", message, "Do not rely on mu or the half-life.")
+        yield Finding("caution", "mean reversion", message, "Do not use mu or the half-life.")
     steps = max(int(np.median(age)), model._shortest)
     recent = history.rates[-steps - 1 :]
     if (ties := np.mean(np.diff(recent) == 0)) > 0.25:

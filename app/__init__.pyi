@@ -31,6 +31,8 @@ from .models.semiparametric.single_index import SingleIndexModel as SingleIndexM
 from .models.series.cir import AdaptiveCIR as AdaptiveCIR
 from .models.series.downside import DownsideRiskFCVAR as DownsideRiskFCVAR
 from .models.series.fcvar import FCVAR as FCVAR
+from .models.semiparametric.deviance import PartiallyLinearDeviance as PartiallyLinearDeviance
+from .models.series.cir import AdaptiveCIR as AdaptiveCIR
 from .models.series.temperature import LocalTemperature as LocalTemperature
 from .models.tail.allocation import TailAllocation as TailAllocation
 from .models.tail.covar import SingleIndexCoVaR as SingleIndexCoVaR

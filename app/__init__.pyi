@@ -27,12 +27,11 @@ from .models.priors import Prior as Prior
 from .models.selection.bounds import ModelConfidenceBounds as ModelConfidenceBounds
 from .models.selection.stepwise import AdaptiveStepwise as AdaptiveStepwise
 from .models.semiparametric.additive import AdditiveModel as AdditiveModel
+from .models.semiparametric.deviance import PartiallyLinearDeviance as PartiallyLinearDeviance
 from .models.semiparametric.single_index import SingleIndexModel as SingleIndexModel
 from .models.series.cir import AdaptiveCIR as AdaptiveCIR
 from .models.series.downside import DownsideRiskFCVAR as DownsideRiskFCVAR
 from .models.series.fcvar import FCVAR as FCVAR
-from .models.semiparametric.deviance import PartiallyLinearDeviance as PartiallyLinearDeviance
-from .models.series.cir import AdaptiveCIR as AdaptiveCIR
 from .models.series.temperature import LocalTemperature as LocalTemperature
 from .models.tail.allocation import TailAllocation as TailAllocation
 from .models.tail.covar import SingleIndexCoVaR as SingleIndexCoVaR

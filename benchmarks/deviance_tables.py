@@ -1,6 +1,6 @@
 """PartiallyLinearDeviance: the paper's size and power, bootstrap size, and interval coverage.
 
-uv run python benchmarks/deviance_tables.py fixed|selected|bootstrap|coverage [replications]
+uv run python benchmarks/deviance_tables.py fixed|printed|selected|bootstrap|coverage [runs]
 """
 
 import sys
@@ -26,12 +26,12 @@ PUBLISHED = [  # Example, rows, bandwidth, and the percent of 5,000 runs rejecte
 ]
 
 
-def runs(count, example, n, effect, bandwidths):
+def runs(count, example, n, effect, bandwidths, intercept=-1):
     """Each run's problem, smoothers and trace. Arrays spare the cost of parsing a formula."""
     family = "poisson" if example == 5 else "bernoulli"
     for run in range(count):
         rng = np.random.default_rng([run, example, n, int(100 * effect)])
-        made = simulate.draw(rng, example, n, effect, family)
+        made = simulate.draw(rng, example, n, effect, family, intercept)
         *z, x, y = made.data.to_numpy().T
         z = np.reshape(z, (-1, n)).T
         problem = Problem(FAMILIES[family], False, False, y, x, z, np.ones(n), np.zeros(n))
@@ -47,11 +47,17 @@ def percent(hits):
     return f"{100 * share:.1f} ± {100 * np.sqrt(share * (1 - share) / len(hits)):.1f}"
 
 
-def fixed(count=500):
-    for example, n, h, rates in PUBLISHED:
+def fixed(count=500, first=1, intercept=-1):
+    for example, n, h, rates in (row for row in PUBLISHED if row[0] >= first):
         for effect, rate in rates.items():
-            hits = [found["p"][0] < 0.05 for *_, found in runs(count, example, n, effect, [h])]
+            found = runs(count, example, n, effect, [h], intercept)
+            hits = [trace["p"][0] < 0.05 for *_, trace in found]
             print(f"Example {example}, n {n}, h {h}, effect {effect}: {percent(hits)} ({rate})")
+
+
+def printed(count=500):
+    """Examples 3 to 5 as the paper prints them, without an intercept."""
+    fixed(count, 3, 0)
 
 
 def selected(count=500):
@@ -95,7 +101,7 @@ def coverage(count=100):
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (fixed, selected, bootstrap, coverage)}
+    sections = {f.__name__: f for f in (fixed, printed, selected, bootstrap, coverage)}
     with timed() as clock:
         sections[sys.argv[1]](*map(int, sys.argv[2:]))
     print(f"{clock.cpu:.0f} CPU s on {hardware()}")

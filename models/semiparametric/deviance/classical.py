@@ -136,8 +136,8 @@ class DevianceAnalysis(Classical):
     def curves(self, prob: float = PROB) -> pd.DataFrame:
         """The curve, with mean zero over the rows, and its slope. Masked points have neither."""
         fit, points = self._estimate, self._model._points
-        position = np.linspace(0, 1, len(points)).round(12)
-        table = wald_table(position.tolist(), *fit.apply(fit.loadings(points) - fit.centre), prob)
+        position = pd.Index(np.linspace(0, 1, len(points)).round(12))
+        table = wald_table(position, *fit.apply(fit.loadings(points) - fit.centre), prob)
         table.insert(0, "x", self._values)
         if self._model._degree:
             table["slope"], table["slope_se"] = fit.apply(fit.loadings(points, 1))
@@ -201,7 +201,7 @@ class DevianceAnalysis(Classical):
         row = {name: found[name][best] for name in ("deviance", "df", "dispersion")}
         chance = limit = p_value(problem, **row, left=found["left"][best])
         if draws:
-            settings = {"line": line, "draws": draws, "seed": self._seed} | self._work
+            settings: Any = {"line": line, "draws": draws, "seed": self._seed} | self._work
             null = significance.bootstrap(problem, self._smoothers, rule, **settings)
             chance = (1 + np.sum(~(null < found["standardised"][best]))) / (draws + 1)
         row |= {"bandwidth": self._smoothers[best].bandwidth, "p_value": chance}

@@ -42,7 +42,7 @@ class Problem(NamedTuple):
         """The same response with these predictors, sorted and standardised."""
         order, z = np.argsort(x, kind="stable"), (z - z.mean(axis=0)) / z.std(axis=0)
         rows = {"y": self.y, "x": x, "z": z, "trials": self.trials, "offset": self.offset}
-        return self._replace(**{name: values[order] for name, values in rows.items()})  # type: ignore[arg-type]
+        return self._replace(**{name: values[order] for name, values in rows.items()})
 
     def alone(self) -> Self:
         return self._replace(z=self.z[:, :0])

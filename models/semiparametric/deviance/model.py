@@ -6,7 +6,7 @@ deviance table and a test of m, and `fit()` splits the deviance of a penalised-s
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -79,7 +79,7 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
         "raise", or "drop" to leave out incomplete rows.
     """
 
-    about = About(
+    about: ClassVar[About] = About(
         title="Analysis of deviance",
         family="semiparametric",
         question="Does one continuous variable matter, in any shape, given linear controls?",
@@ -182,7 +182,7 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
             "formula": formula, "data": design.source, "family": family, "trials": trials,
             "exposure": exposure, "quasi": quasi, "transform": transform, "bandwidth": bandwidth,
             "candidates": None if candidates is None else self._candidates, "degree": degree,
-            "grid": grid if np.isscalar(grid) else tuple(grid), "update": update,  # type: ignore[arg-type]
+            "grid": grid if np.isscalar(grid) else tuple(grid), "update": update,
             "calibration": calibration,
             "contrasts": None if contrasts is None else list(self._pairs.values()),
             "event": event, "missing": missing,
@@ -206,7 +206,8 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
         """One of the paper's five examples, with its curve multiplied by `effect`.
 
         The curves are a cosine (1, 4), a parabola (2) and a bump (3, 5). From 3 on there are two
-        controls, and 5 is Poisson. Other `settings`, `family` too, go to the constructor.
+        controls, and 5 is Poisson. The intercept is −1, or −2 for the parabola. Other `settings`,
+        `family` too, go to the constructor.
         """
         options.choice("example", example, range(1, 6))
         family = settings.setdefault("family", "poisson" if example == 5 else "bernoulli")
@@ -290,7 +291,8 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
         design = core.design(core.linear, core.smooth)
         parts = self._decompose(design, theta, cores=run.cores, progress=run.progress)
         parts = parts.reshape(run.chains, run.draws, -1)
-        ends = [core.curve(draws, 0, u) for u in self._scale.forward([*self._pairs.values()]).T]
+        pairs = self._scale.forward(np.array([*self._pairs.values()]))
+        ends = [core.curve(draws, 0, u) for u in pairs.T]
         more = {
             "deviance": (["part"], parts),
             "share": (["part"], parts / parts.sum(axis=-1, keepdims=True)),

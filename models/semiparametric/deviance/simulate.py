@@ -1,4 +1,7 @@
-"""The paper's five simulation designs."""
+"""The paper's five simulation designs.
+
+It prints Examples 3 to 5 without an intercept, but their published power needs Example 1's, −1.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,12 +23,19 @@ class Simulated(NamedTuple):
     eta: np.ndarray
 
 
-def draw(rng: np.random.Generator, example: int, n: int, effect: float, family: str) -> Simulated:
+def draw(
+    rng: np.random.Generator,
+    example: int,
+    n: int,
+    effect: float,
+    family: str,
+    intercept: float = -1,
+) -> Simulated:
     def curve(x: np.ndarray) -> np.ndarray:
         if example == 2:
             return -2 + effect * 8 * x * (1 - x)
         shape = np.cos(2 * np.pi * x) if example in (1, 4) else np.exp(-16 * x**2)
-        return np.asarray(effect * shape - (example == 1))
+        return np.asarray(effect * shape + intercept)
 
     if example < 3:
         data, slopes, grid = pd.DataFrame({"x": rng.uniform(size=n)}), [], (0.0, 1.0, 201)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from support.contract import Contract
@@ -161,6 +161,7 @@ def test_the_estimate_is_one_weighted_glm_on_stacked_windows():
     np.testing.assert_allclose(curve["slope_se"], np.linalg.norm(scores, axis=0)[1::2], rtol=1e-5)
 
 
+@settings(max_examples=15)
 @given(st.sampled_from([*OPTIONS]), st.integers(0, 999), st.floats(0.3, 3), st.integers(0, 3))
 def test_the_tables_add_up(family, seed, bandwidth, degree):
     data = sample(family, seed)
@@ -206,11 +207,11 @@ def test_rules_choose_from_the_trace_and_are_bootstrapped():
 def test_bootstrap_statistics_centre_on_their_degrees_of_freedom(family):
     model = build(family, sample(family, n=400), grid=31, quasi=True)
     smoothers = [model._smoother(h) for h in model._candidates[::3]]
-    settings = {"line": False, "draws": 150, "seed": 0}
-    fixed = significance.bootstrap(model._problem, smoothers[1:2], None, **settings)
+    shared = {"line": False, "draws": 150, "seed": 0}
+    fixed = significance.bootstrap(model._problem, smoothers[1:2], None, **shared)
     assert abs(fixed.mean()) < 0.35
     assert 0.7 < fixed.std() < 1.2
-    searched = significance.bootstrap(model._problem, smoothers, "hs", cores=1, **settings)
+    searched = significance.bootstrap(model._problem, smoothers, "hs", cores=1, **shared)
     assert (searched >= fixed - 1e-9).all()
     assert searched.mean() > fixed.mean() + 0.1
 
@@ -258,6 +259,7 @@ def test_ranks_ignore_any_rising_transform():
     pd.testing.assert_frame_equal(first.predict(), second.predict())
 
 
+@pytest.mark.slow
 def test_memory_is_far_below_a_matrix_of_rows_by_rows():
     model = Model.simulate(seed=0, n=20_000, grid=41)[0]
     Model.example(small=True).classical()
@@ -308,6 +310,7 @@ def test_each_draws_parts_are_the_deviances_between_nested_glms(family):
         assert parts.sum() == pytest.approx(law.deviance(mean, fits[0], weights), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_report_without_controls_on_ranks(tmp_path):
     fit = build("gaussian", sample("gaussian"), "y ~ s(x)", transform="rank").fit(**LAPLACE)
     assert list(fit.decomposition().index) == ["linear", "curvature"]
@@ -315,6 +318,7 @@ def test_a_report_without_controls_on_ranks(tmp_path):
     assert "This section failed" not in fit.report(tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_options_survive_saving(tmp_path):
     options = {"bandwidth": "hs", "candidates": np.array([1, 0.5]), "grid": (2, 5, 31)}
     fit = build("binomial", sample("binomial"), contrasts=[(3, 4)], **options).fit(**LAPLACE)

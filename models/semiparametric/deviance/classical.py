@@ -290,6 +290,7 @@ class DevianceAnalysis(Classical):
         }
 
     def _details(self) -> Iterator[Block]:
+        yield "The kernel's intervals ignore smoothing bias, so they run short at sharp bends."
         yield from self._doubts
         yield TableBlock(
             self.table(),

@@ -25,7 +25,7 @@ from ....inference.threads import thread_map
 from ...base import Model, Truth
 from ...formula import Design
 from ...formula.design import Rows
-from ...priors import Priors, resolve_priors
+from ...priors import Prior, Priors, resolve_priors
 from ..penalised import ENGINES, SplineRegression, default_priors
 from ..response import check_response
 from . import significance, simulate
@@ -169,9 +169,10 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
         self._cautions = list(self._check_data())
         for caution in self._cautions:
             warn(f"{caution.message} {caution.remedy}")
-        chosen = resolve_priors(
-            default_priors(family, y, z, 1, trials=sizes, offset=offset), priors
-        )
+        defaults = default_priors(family, y, z, 1, trials=sizes, offset=offset)
+        # The additive model's tighter prior flattens a curve with several bends, and undercovers.
+        defaults["wiggle"] = Prior("HalfNormal", sigma=2 * defaults["line"]["sigma"])
+        chosen = resolve_priors(defaults, priors)
         names = [name for j, name in enumerate(design.columns) if j != design.smooth[self._term]]
         self._core = SplineRegression(
             family, y, z, self._scale.forward(x)[:, None], chosen, names[1:], [self._term],

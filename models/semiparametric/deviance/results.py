@@ -144,7 +144,8 @@ class DevianceFit(Fit["PartiallyLinearDeviance"]):
             f"The probability that {self.model._term} has no effect is {out:.2f}, a linear one"
             f"{' in its rank' * self.model._ranks} {linear:.2f} and a curved one {smooth:.2f}. The "
             f"table splits the explained deviance, with {PROB:.0%} intervals. No part can be "
-            "negative, so a small one is overstated, and its interval cannot test for zero.",
+            "negative, so a small one is overstated: its interval covers less often than stated, "
+            "and cannot test for zero.",
         )
 
     def _answer(self) -> Iterator[Block]:

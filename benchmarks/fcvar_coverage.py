@@ -1,6 +1,6 @@
 """Coverage of the two FCVAR models' 90% intervals, and the size of the rank test.
 
-uv run python benchmarks/fcvar_coverage.py {pair,yields,downside,upper,rank} [replications]
+uv run python benchmarks/fcvar_coverage.py {pair,yields,downside,flat,twin,rank} [replications]
 """
 
 import sys
@@ -17,11 +17,19 @@ YIELDS = {
     "gamma": [[[-0.2, 0.5, 0], [-0.2, 0.3, 0.2], [0, -0.1, 0.2]]],
     "correlation": 0.9,
 }
+# The prior's hard case: four series with a low d, whose short-run terms imitate a higher one.
+TWIN = {
+    "d": 0.4,
+    "alpha": -0.5 * np.eye(4, 3),
+    "beta": np.vstack([np.eye(3), -np.ones(3)]),
+    "gamma": [0.5 * np.eye(4)],
+}
 STUDIES = {
     "pair": (rz.FCVAR, {"horizon": 3}),
     "yields": (rz.FCVAR, YIELDS | {"horizon": 3}),
     "downside": (rz.DownsideRiskFCVAR, {"horizon": 1}),
-    "upper": (rz.DownsideRiskFCVAR, {"horizon": 1, "priors": {"d": {"lower": 0.35}}}),
+    "flat": (rz.DownsideRiskFCVAR, {"horizon": 1, "priors": {"d": {"power": 0}}}),
+    "twin": (rz.FCVAR, TWIN | {"horizon": 1}),
 }
 FIT = {"draws": 250, "tune": 100, "chains": 1}
 
@@ -35,7 +43,7 @@ if __name__ == "__main__":
         )
     else:
         model, design = STUDIES[name]
-        study = rz.coverage(model, count, design=design, fit=FIT, workers=1, progress=False)
+        study = rz.coverage(model, count, design=design, fit=FIT, seed=7, workers=1, progress=False)
         print(f"{name}: ok={study.ok}, {len(study.failures)} errors")
         print(study.summary("variable")[["coverage", "mc_error"]].round(3).T.to_string())
-        print(study.summary().loc[["d"]].round(3).to_string())
+        print(study.summary().loc[["d"]].round(3).to_string(), *study.failures, sep="\n")

@@ -117,10 +117,16 @@ def test_jpm_against_the_index():
     assert (test["df"], test["statistic"]) == (2, pytest.approx(2 * (free.loglik - found.loglik)))
 
 
-def test_the_posterior_finds_the_price_of_risk_in_the_upper_mode():
-    """The system has a rival mode near d = 0, in which the price of risk is not identified."""
-    priors = {"d": {"lower": 0.35}}
-    model, truth = Model.simulate(seed=1, price_of_risk=1.0, horizon=1, priors=priors)
+def test_a_posterior_in_a_low_mode_of_d_fails():
+    model = Model(**Model.example()._arguments | {"errors": "student", "horizon": 1})
+    with pytest.warns(rz.FitWarning, match="a low d can imitate a higher one"):
+        fit = model.fit(seed=1, draws=100, tune=60, chains=2, progress=False)
+    failed = {finding.topic for finding in fit.diagnose().findings if finding.level == "fail"}
+    assert {"order", "weak identification"} <= failed
+
+
+def test_the_posterior_finds_the_price_of_risk():
+    model, truth = Model.simulate(seed=1, price_of_risk=1.0, horizon=1)
     fit = model.fit(seed=1, draws=200, tune=100, chains=2, progress=False)
     for name in ("d", "price_of_risk", "beta_tilde", "integration", "alpha", "Gamma", "mu"):
         draws = stacked(fit.posterior[name])

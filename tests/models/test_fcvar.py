@@ -207,6 +207,7 @@ def test_doubts_are_raised(yields):
         (None, {"beta": [[1, None, None], [None, 1, 0]]}, "Relation 1 of beta is not identified"),
         (None, {"beta": [[1, -1, 0]], "rank": 2}, "lists 1 relations"),
         (None, {"d": 3}, "d must be"),
+        (None, {"priors": {"d": {"power": -1}}}, "power of the prior 'd'"),
         (None, {"priors": {"d": {"lower": 1.6}}}, "upper end of d"),
     ],
 )

@@ -143,14 +143,31 @@ def test_chains_started_in_different_modes_agree():
     modes = model.classical().maxima["d"]
     assert modes.max() - modes.min() > 0.3
     target = sampler.target(model._problem.z, model._problem.form, model.priors)
-    draws = []
+    trends, draws = sampler.common_trends(model._problem.z, target), []
     for seed, start in enumerate([modes.min(), modes.max()]):
-        advance = sampler.chain(target, start, np.random.default_rng(seed))
+        advance = sampler.chain(target, trends, start, np.random.default_rng(seed))
         advance(100, True)
         draws.append(advance(1000, False)["point"][:, 0])
     upper = np.array(draws) > modes.mean()
     assert (np.abs(np.diff(upper)).sum(axis=1) > 50).all()
     assert mixing(np.array([draws]))[0, 3] < 1.01
+
+
+def test_a_short_warm_up_finds_the_level_of_wandering_series():
+    """μ starts at the sample mean, far along the narrow ridge that the relations leave open."""
+    design = {"alpha": [[-0.3, 0.2], [0.05, -0.15], [0.05, 0]], "beta": [[1, 0], [0, 1], [-1, -1]]}
+    model, truth = rz.FCVAR.simulate(seed=1, d=1, gamma=[], correlation=0.9, horizon=1, **design)
+    table = model.fit(seed=1, draws=150, tune=60, chains=4).summary("mu")
+    assert (table["r_hat"] < 1.03).all()
+    assert (np.abs(table["mean"] - truth["mu"]) < 4 * table["sd"]).all()
+
+
+@pytest.mark.parametrize(("lags", "power"), [(0, 0), (1, 2)])
+def test_the_prior_of_d_rises_only_with_lags(lags, power):
+    model, _ = rz.FCVAR.simulate(seed=1, periods=40, lags=lags)
+    draws = pm.draw(model.to_pymc()["d"], 500, random_seed=1, mode="FAST_COMPILE")
+    law = stats.truncpareto(power + 1, 1.5 / 0.05, scale=1 / 1.5)
+    assert stats.kstest(1 / draws, law.cdf).pvalue > 0.01
 
 
 def test_normal_errors_match_quadrature_over_d():
@@ -167,7 +184,7 @@ def test_normal_errors_match_quadrature_over_d():
         law = stats.matrix_t(
             row_spread=rows, col_spread=np.diag(prior["scale"]), df=prior["nu"] - 1
         )
-        density.append(law.logpdf(left))
+        density.append(law.logpdf(left) + 2 * np.log(d))
     weights = special.softmax(density)
     row = model.fit(seed=1, draws=1000, tune=100, chains=2).summary("d").loc["d"]
     assert abs(row["mean"] - weights @ grid) < 4 * row["mcse"]

@@ -159,9 +159,15 @@ class DownsideRiskFCVAR(FractionalModel[DownsideFit]):
 
     @classmethod
     def example(cls, *, small: bool = False) -> Self:
-        """JPMorgan Chase against the S&P 500 over 1990-2022, on raw returns."""
-        prices = load("sp500").loc["2015":"2019"] if small else load("sp500")
-        return cls(prices, "JPM", "SP500", units="prices", horizon=1 if small else 12)
+        """JPMorgan Chase against the S&P 500 over 1990-2022, on raw returns.
+
+        It has the paper's normal errors. With Student errors d falls so low that the price of risk
+        is not identified, and `diagnose()` fails.
+        """
+        prices = load("sp500")
+        if small:
+            return cls(prices.loc["2015":"2019"], "JPM", "SP500", units="prices", horizon=1)
+        return cls(prices, "JPM", "SP500", units="prices", errors="normal")
 
     @classmethod
     def simulate(

@@ -161,13 +161,6 @@ class DownsideFit(FractionalFit["DownsideRiskFCVAR"]):
 
     def _findings(self) -> Iterator[Finding]:
         yield from super()._findings()
-        if self.model._problem.form.d is None and self.model._problem.form.lags:
-            message = (
-                "In simulations of this system the posterior put d too low: its 90% interval held "
-                "the truth in under half. Intervals for the price of risk did cover."
-            )
-            remedy = "Judge memory by memory(), not by d or P(d < ½)."
-            yield Finding("caution", "coverage", message, remedy)
         if (share := np.mean(self._theta.beta[:, 0, 0] >= 0)) > 0.05:
             message = f"In {share:.0%} of the draws the two risks do not rise together (β̃ ≤ 0)."
             remedy = "The spread, and its price, may mean nothing: see risk_pair().rank_test()."

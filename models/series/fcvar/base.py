@@ -24,7 +24,7 @@ from .results import FractionalFit, forecast_draws
 ENGINES = {
     "collapsed": Engine(
         "A compiled sampler that slices d, β and μ with α, Γ and Ω integrated out, and jumps "
-        "between the modes of d. Chains start at values of d drawn from its prior.",
+        "between the modes of d. Chains start at values of d spread over its range.",
         draws=2000,
     )
 }
@@ -98,7 +98,11 @@ class FractionalModel[F: FractionalFit[Any]](Model[F]):
         form, n = problem.form, problem.form.n
         coords = {dim: labels.to_numpy() for dim, labels in problem.coords().items()}
         with pm.Model(coords=coords) as model:
-            d = priors["d"].to_pymc("d") if form.d is None else form.d
+            d = form.d
+            if d is None:
+                order = priors["d"]["power"] + 1
+                low, high = priors["d"]["lower"] ** order, priors["d"]["upper"] ** order
+                d = pm.Deterministic("d", pm.Uniform("d_raised", low, high) ** (1 / order))
             mu = priors["mu"].to_pymc("mu", dims="series") if "mu" in priors else None
             beta = pt.as_tensor(np.nan_to_num(form.pattern))
             if form.free.any():
@@ -215,8 +219,12 @@ def checked_range(d_range: Any) -> tuple[float, float]:
 
 def _priors(problem: Problem, student: bool, overrides: Priors | None) -> dict[str, Prior]:
     z, form = problem.z, problem.form
+    # With lags, every order below the true one fits about as well, and gains by chance in the n²
+    # coefficients of a lag and by leaving β loose. A flat prior then settles far too low. Like the
+    # classical estimate, this one prefers the largest order that fits. Its power is empirical.
+    power = min(form.n, 4) ** 2 / 2 if form.lags else 0
     defaults = {
-        "d": Prior("Uniform", lower=0.05, upper=1.5),
+        "d": Prior("PowerLaw", power=power, lower=0.05, upper=1.5),
         "beta": Prior("StudentT", nu=1, mu=0, sigma=1),
         "mu": Prior("Normal", mu=z.mean(axis=0), sigma=2 * z.std(axis=0)),
         "coefficients": Prior("MatrixNormal", sigma=1),
@@ -234,6 +242,7 @@ def _priors(problem: Problem, student: bool, overrides: Priors | None) -> dict[s
     )
     if "d" in priors:
         checked_range((priors["d"]["lower"], priors["d"]["upper"]))
+        options.number("The power of the prior 'd'", priors["d"]["power"], 0, 50, closed=True)
     if priors["Omega"]["nu"] <= form.n - 1 or (priors["Omega"]["scale"] <= 0).any():
         raise InputError(f"The prior 'Omega' needs nu above {form.n - 1}, and a positive scale.")
     return priors

@@ -65,7 +65,8 @@ class FCVAR(FractionalModel[FractionalFit[Any]]):
         departures=(
             "A level parameter replaces the constant, since a truncated filter leaves a mean in.",
             "A model at d is also one with more lags at d/2. The classical estimate is the "
-            "interior maximum with the largest d, and the posterior weighs all modes.",
+            "interior maximum with the largest d. The posterior weighs all modes, under a prior "
+            "that rises with d where there are lags.",
             "The posterior has Student errors by default; the paper's are normal.",
             "Where d is ½ or more, rank tests use a wild bootstrap.",
         ),

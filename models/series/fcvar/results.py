@@ -178,7 +178,8 @@ class FractionalFit[M: "FractionalModel[Any]"](Fit[M]):
             yield Finding("caution", "changing variance", message, remedy)
         if self._nu is None and (worst := tests["kurtosis"].max()) > 6:
             message = f"The errors have a kurtosis of up to {worst:.0f}, where normal ones have 3."
-            yield Finding("caution", "heavy tails", message, 'Use errors="student".')
+            remedy = 'Use errors="student", or se_sandwich in classical().summary().'
+            yield Finding("caution", "heavy tails", message, remedy)
 
     def _order_findings(self, d: np.ndarray) -> Iterator[Finding]:
         prior, maxima = self.model.priors["d"], self._extras["maxima"]
@@ -189,13 +190,22 @@ class FractionalFit[M: "FractionalModel[Any]"](Fit[M]):
                 message = f"{share:.0%} of the draws of d lie at the prior's bound, {bound:g}."
                 remedy = "The answer depends on that bound: use fewer lags, fix d, or move it."
                 yield Finding("caution", "order", message, remedy)
-        if self.model._problem.form.lags and self.model._problem.form.rank and np.median(d) < 0.2:
+        form = self.model._problem.form
+        if form.lags and form.rank and np.median(d) < 0.2:
             message = (
                 f"With d near {np.median(d):.2f}, the long-run and short-run terms are almost the "
                 "same series, so α and Γ offset each other and their signs mean little."
             )
-            remedy = "Read the impulse responses instead, or fix d."
-            yield Finding("caution", "weak identification", message, remedy)
+            remedy = "Use fewer lags, or fix d."
+            yield Finding("fail", "weak identification", message, remedy)
+        curve = self._extras["profile"].loc[prior["lower"] : np.median(d) / 2]
+        if prior["power"] and curve.max() > maxima["loglik"][maxima["chosen"]].item() - 2:
+            message = (
+                f"The Gaussian likelihood does not rule out a d of {curve.idxmax():.2f}. The lower "
+                "end of d's interval rests on the prior, which prefers the largest order that fits."
+            )
+            remedy = "Fix d at a lower value too, and rely on what holds at both."
+            yield Finding("caution", "prior of d", message, remedy)
         lower, upper = interval(d, 0.999)
         chosen, rivals = maxima["d"][maxima["chosen"]].item(), maxima["loglik"].max() - 5
         if (close := maxima["d"][(maxima["loglik"] > rivals) | maxima["chosen"]]).size > 1:
@@ -205,7 +215,17 @@ class FractionalFit[M: "FractionalModel[Any]"](Fit[M]):
             )
             remedy = 'See plot("d"). Use fewer lags, fix d, or narrow its prior.'
             yield Finding("caution", "weak identification", message, remedy)
-        if not lower < chosen < upper:
+        # A low mode can imitate a higher one, and beat it by chance.
+        imitates = form.lags and max(interval(d, PROB)[1], np.median(d) / 0.75) < chosen
+        if imitates and chosen < prior["upper"]:
+            message = (
+                f"The posterior puts d near {np.median(d):.2f}, but the Gaussian likelihood has a "
+                f"maximum at {chosen:.2f}. With lags, a low d can imitate a higher one, so d, α "
+                "and Γ may all be wrong."
+            )
+            remedy = "Use fewer lags, or fix d at each value and rely on what holds at both."
+            yield Finding("fail", "order", message, remedy)
+        elif not lower < chosen < upper:
             message = (
                 f"The posterior puts d near {np.median(d):.2f}, and Gaussian maximum likelihood at "
                 f"{chosen:.2f}, so their α and Γ are not comparable."

@@ -5,7 +5,8 @@ integrated out of the moves of d, β and μ. They are then drawn exactly; ν and
 with w integrated out; and w is drawn last.
 
 The slopes' prior precision is X′X/T, the information in one period. Its diagonal alone would reward
-collinear regressors, and so pull d toward zero whatever the data say.
+collinear regressors, and so pull d toward zero whatever the data say. So would any prior that is
+fixed in the coefficients' own units.
 
 The terms are smooth in d, so they are filtered once on a fine grid and then interpolated. That
 makes a sweep linear in the length of the series.
@@ -38,6 +39,8 @@ class Target(NamedTuple):
     first_node: float
     low: float
     high: float
+    power: float
+    """The prior of d is proportional to d to this power."""
     mu_scale: np.ndarray
     """Empty if there is no deterministic term."""
     pattern: np.ndarray
@@ -72,6 +75,7 @@ def target(z: np.ndarray, form: Form, priors: Mapping[str, Prior]) -> Target:
         first_node=float(nodes[0]),
         low=low,
         high=high,
+        power=priors["d"]["power"] if form.d is None else 0.0,
         mu_scale=priors["mu"]["sigma"] if "mu" in priors else np.empty(0),
         pattern=np.array(form.pattern, order="C"),
         beta_centre=beta["mu"] * beta_units(z, form)[form.free],
@@ -89,10 +93,11 @@ def target(z: np.ndarray, form: Form, priors: Mapping[str, Prior]) -> Target:
 def sample(
     z: np.ndarray, form: Form, priors: Mapping[str, Prior], run: Run
 ) -> tuple[Parameters, np.ndarray | None]:
-    """All chains' draws as one batch, and those of ν. Each chain starts at a d from the prior."""
+    """All chains' draws as one batch, and those of ν. Chains start anywhere in the range of d."""
     fixed = target(z, form, priors)
+    trends = common_trends(z, fixed)
     draws = run_chains(
-        lambda rng: chain(fixed, rng.uniform(fixed.low, fixed.high), rng), run, block=20
+        lambda rng: chain(fixed, trends, rng.uniform(fixed.low, fixed.high), rng), run, block=20
     )
     flat = {name: x.reshape(run.chains * run.draws, *x.shape[2:]) for name, x in draws.items()}
     point, slopes, n, short = flat["point"], flat["slopes"], form.n, form.lags * form.n
@@ -105,10 +110,26 @@ def sample(
     return theta, flat["nu"] if fixed.nu_shape else None
 
 
-def chain(fixed: Target, d: float, rng: np.random.Generator) -> Advance:
-    """One chain. Warm-up learns the directions along which it slices."""
+def common_trends(z: np.ndarray, fixed: Target) -> np.ndarray:
+    """Moves of a point that shift μ along the series' leading principal components.
+
+    The data fix β′μ closely and the rest of μ loosely. Warm-up is slow to find that narrow ridge.
+    """
+    n, rank = fixed.pattern.shape
+    moves = np.zeros((n - rank, 1 + fixed.mu_scale.size + fixed.beta_scale.size))
+    if not fixed.mu_scale.size:
+        return moves[:0]
+    sd = z.std(axis=0)
+    axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(z.T))).eigenvectors[:, rank:].T
+    moves[:, 1 : 1 + n] = np.where(axes[:, :1] < 0, -axes, axes) * sd / fixed.mu_scale
+    return moves
+
+
+def chain(fixed: Target, trends: np.ndarray, d: float, rng: np.random.Generator) -> Advance:
+    """One chain. It slices along `trends`, and along directions that warm-up learns."""
     n, size = len(fixed.pattern), 1 + fixed.mu_scale.size + fixed.beta_scale.size
-    point, directions, nu = np.r_[d, np.zeros(size - 1)], np.eye(size) / 2, np.array([8.0])
+    point, nu = np.r_[d, np.zeros(size - 1)], np.array([8.0])
+    directions = np.vstack([np.eye(size) / 2, trends])
     weights = np.ones(fixed.table.shape[1] // ((fixed.lags + 2) * (n + 1)))
     history: list[np.ndarray] = []
 
@@ -122,7 +143,7 @@ def chain(fixed: Target, d: float, rng: np.random.Generator) -> Advance:
                     np.cov(np.clip(recent, *np.quantile(recent, [0.02, 0.98], 0)).T)
                 )
                 spread += np.diag(1e-4 * np.diag(spread) + 1e-20)
-                directions[:] = 3 * np.linalg.cholesky(spread).T
+                directions[:size] = 3 * np.linalg.cholesky(spread).T
         kept = (values[_THIN - 1 :: _THIN] for values in drawn)
         return dict(zip(("point", "slopes", "omega", "nu"), kept, strict=True))
 
@@ -190,7 +211,7 @@ def _evidence(
     select, n, rows = _selector(fixed, point), len(fixed.pattern), values.shape[1]
     root = np.dot(np.dot(select, weighted), select.T)
     prior = np.dot(np.dot(select, plain), select.T)
-    k, total = len(root) - n, 0.0
+    k, total = len(root) - n, fixed.power * math.log(point[0])
     for i in range(k + n):
         for j in range(i + 1):
             if i < k:

@@ -1,7 +1,7 @@
 """AdditiveModel on the designs of its two papers, beside the published figures.
 
-uv run python benchmarks/additive_tables.py [selection corridors concurvity coefficients ranking
-                                             posterior] [--share 0.1]
+uv run python benchmarks/additive_tables.py [selection wide corridors concurvity coefficients
+                                             ranking posterior] [--share 0.1]
 """
 
 import argparse

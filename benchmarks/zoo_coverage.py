@@ -1,4 +1,4 @@
-"""The rows of the table in docs/coverage.md: one `rz.coverage` study for each model.
+"""The rows of the first table in docs/coverage.md: one `rz.coverage` study for each model.
 
 uv run python benchmarks/zoo_coverage.py [model ...]
 """

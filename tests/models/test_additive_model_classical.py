@@ -177,3 +177,12 @@ def test_the_estimator_is_nearly_as_good_as_the_oracle():
     rest = made.data["y"] - sum(f(made.data[name]) for name, f in made.curves.items())
     theirs = sm.OLS(rest, sm.add_constant(made.data[["t1", "t2"]])).fit().params
     np.testing.assert_allclose(oracle.coefficients["oracle"], theirs)
+
+
+def test_a_runaway_end_of_the_pilot_does_not_shift_predictions():
+    """In this sample the pilot converges, with one row's log odds in the tens of thousands."""
+    data = simulate.partially_linear(np.random.default_rng([7, 4]), 2000, "bernoulli", 0).data
+    formula = "y ~ " + " + ".join(f"s({name})" for name in data if name != "y")
+    with pytest.warns(rz.FitWarning, match="separat"):
+        result = rz.AdditiveModel(formula, data, transform="minmax").classical()
+    assert result.predict(data)["probability"].mean() == pytest.approx(data["y"].mean(), abs=0.02)

@@ -21,6 +21,8 @@ from .corridor import Curve, Partial, Pilot, smooth
 LINEAR, RANK, SMOOTH = "linear", "rank", "smooth"
 LEAST_VALUES = 10
 """Below this many distinct values, a column is better linear or categorical."""
+_WIDEST = 30
+"""A curve that spans more than this on a log scale counts as separated."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,11 +117,17 @@ class Backfit:
             self._size += hats.weights.shape[1]
         self.design = self._design(self._u)
         self.pilot = self._fit(self.design)
-        self.separated = not self.pilot.converged
+        self.separated = not self.pilot.converged or self._runs_away()
         if self.separated:  # A faint ridge keeps the estimates finite.
             ridge = self.design.var(axis=0) / 25
             self.pilot = self._fit(self.design, ridge=ridge)
         self.dispersion = self._dispersion(self.pilot)
+
+    def _runs_away(self) -> bool:
+        """A sparse end can have a finite but huge maximum, which shifts the centred curve."""
+        beta = self.pilot.coefficients
+        curves = (self.design[:, block] @ beta[block] for block in self._blocks.values())
+        return self.problem.family.name != "gaussian" and any(np.ptp(c) > _WIDEST for c in curves)
 
     @cached_property
     def covariance(self) -> np.ndarray:

@@ -215,7 +215,7 @@ class Corridors(Classical):
     def _doubts(self) -> Iterator[str]:
         if self._backfit.separated:
             yield (
-                "The pilot spline has no finite maximum: part of the data holds one class only "
+                "The pilot spline has no usable maximum: part of the data holds one class only "
                 "(separation). A faint ridge was added; intervals there mean little. Merge rare "
                 'levels, use fewer knots or transform="rank", or rely on fit().'
             )

@@ -26,6 +26,7 @@ from ...base import Model, Truth
 from ...formula import Design
 from ...formula.design import Rows
 from ...priors import Priors, resolve_priors
+from ..checks import separated_levels
 from ..penalised import ENGINES, SplineRegression, default_priors
 from ..response import check_response
 from . import comparison, simulate
@@ -460,19 +461,8 @@ class AdditiveModel(Model[AdditiveFit]):
         design, family = self._design, self._problem.family.name
         if self._binary:
             refuse_leaks(design.table[design.predictors], design.y)
-        for name in design.predictors if family != "gaussian" else ():
-            if name in design.levels or design.table[name].nunique() == 2:
-                means = pd.Series(design.y).groupby(design.table[name].to_numpy()).mean()
-                if (pure := means[(means == 0) | ((means == 1) & (family == "binomial"))]).size:
-                    message = (
-                        f"The response never varies where {name!r} is {listing(pure.index)} "
-                        "(separation), so only the prior bounds that effect."
-                    )
-                    yield (
-                        "separation",
-                        message,
-                        "Merge such a level with another, or drop its rows.",
-                    )
+        for finding in separated_levels(design, design.y, family):
+            yield finding.topic, finding.message, finding.remedy
 
 
 def _design(

@@ -21,6 +21,7 @@ from ....inference.plots import Plot
 from ....inference.report.blocks import Block, TableBlock
 from ....inference.threads import progress_bar
 from ....inference.validation import Validation, accuracy_ratio
+from ..checks import residual_groups, residual_plot
 from ..penalised import SplineRegression
 from . import views
 from .classical import Corridors
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
     from .model import AdditiveModel  # noqa: F401
 
 _CELLS = 2_000_000
-_GROUPS = 20
 
 
 class AdditiveFit(Fit["AdditiveModel"]):
@@ -150,18 +150,11 @@ class AdditiveFit(Fit["AdditiveModel"]):
         )
 
     def _residual_groups(self) -> dict[str, pd.DataFrame]:
-        """Residuals summed in groups of equal size along the score and each curve, as z-scores."""
-        residual, weight = self.model._problem.family.working(self._core.y, self._fitted)
-        rows = pd.DataFrame({"sum": residual, "variance": weight * self._extras["dispersion"]})
-        along = dict(zip((f"s({k})" for k in self._core.terms), self._core.smooth.T, strict=True))
-        tables = {}
-        for name, values in ({"the fitted score": self._fitted} | along).items():
-            ranks = (stats.rankdata(values) - 0.5) / len(values)
-            groups = rows.assign(rank=ranks, n=1).groupby((ranks * _GROUPS).astype(int)).sum()
-            z = groups["sum"] / np.sqrt(groups["variance"])
-            tables[name] = pd.DataFrame({"rank": groups["rank"] / groups["n"], "z": z})
-            tables[name]["enough"] = (groups["variance"] >= 3) | self.model._problem.dispersed
-        return tables
+        problem, along = self.model._problem, {"the fitted score": self._fitted}
+        along |= dict(zip((f"s({k})" for k in self._core.terms), self._core.smooth.T, strict=True))
+        residual, weight = problem.family.working(self._core.y, self._fitted)
+        variance = weight * self._extras["dispersion"]
+        return residual_groups(residual, variance, along, dispersed=problem.dispersed)
 
     def _headline(self) -> TableBlock:
         if not self._core.terms:
@@ -210,12 +203,7 @@ class AdditiveFit(Fit["AdditiveModel"]):
                 "The share of events caught as more rows are flagged, each row left out in turn.",
                 check=True,
             )
-        shown["residuals"] = Plot(
-            lambda: views.residuals(self._residual_groups()),
-            "In-sample residuals, summed in groups and standardised. About one in twenty should "
-            "fall outside the shading, with no pattern.",
-            check=True,
-        )
+        shown["residuals"] = residual_plot(self._residual_groups)
         return shown
 
     def _findings(self) -> Iterator[Finding]:

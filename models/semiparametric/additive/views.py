@@ -208,14 +208,3 @@ def cap(check: Validation) -> Figure:
         side.set_major_formatter(PercentFormatter(1))
     panel.legend(loc="lower right")
     return figure
-
-
-def residuals(groups: Mapping[str, pd.DataFrame]) -> Figure:
-    figure, axes = plots.panels(len(groups), height=2.1, sharey=True)
-    for (name, table), panel in zip(groups.items(), axes, strict=True):
-        panel.axhspan(-1.96, 1.96, color=GREY, alpha=0.12, linewidth=0)
-        panel.plot(table["rank"], table["z"], "o", color=BLUE)
-        panel.set(xlabel=f"Percentile of {text(name)}", xlim=(0, 1))
-        panel.xaxis.set_major_formatter(PercentFormatter(1))
-    figure.supylabel("Standardised residual", fontsize=9)
-    return figure

@@ -26,6 +26,7 @@ from ...base import Model, Truth
 from ...formula import Design
 from ...formula.design import Rows
 from ...priors import Prior, Priors, resolve_priors
+from ..checks import separated_levels
 from ..penalised import ENGINES, SplineRegression, default_priors
 from ..response import check_response
 from . import significance, simulate
@@ -423,17 +424,7 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
             yield Finding(
                 "caution", "outlying values", message, 'Take a log, or use transform="rank".'
             )
-        family = self._rows.family.name
-        for name in design.predictors if family != "gaussian" else ():
-            if name in design.levels or design.table[name].nunique() == 2:
-                means = pd.Series(y).groupby(design.table[name].to_numpy()).mean()
-                if (pure := means[(means == 0) | ((means == 1) & (family == "binomial"))]).size:
-                    message = (
-                        f"The response never varies where {name!r} is {listing(pure.index)} "
-                        "(separation), so only the prior bounds that effect."
-                    )
-                    remedy = "Merge such a level with another, or drop its rows."
-                    yield Finding("caution", "separation", message, remedy)
+        yield from separated_levels(design, y, self._rows.family.name)
 
 
 def _design(

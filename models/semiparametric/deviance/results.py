@@ -19,6 +19,7 @@ from ....inference.fit import Fit
 from ....inference.loo import Pointwise
 from ....inference.plots import Plot
 from ....inference.report.blocks import Block, TableBlock
+from ..checks import residual_groups, residual_plot
 from ..penalised import SplineRegression
 from . import views
 from .classical import DevianceAnalysis, Pairs
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     from .model import PartiallyLinearDeviance  # noqa: F401
 
 _GRID = np.linspace(0, 1, 101).round(2)
-_GROUPS = 20
 
 
 class DevianceFit(Fit["PartiallyLinearDeviance"]):
@@ -123,19 +123,11 @@ class DevianceFit(Fit["PartiallyLinearDeviance"]):
         return table
 
     def _residual_groups(self) -> dict[str, pd.DataFrame]:
-        """Residuals summed in groups of equal size along x and the score, as z-scores."""
-        data, tables = self.model._rows, {}
-        residual, variance = np.array(data.family.working(data.y, self._fitted)) * data.trials
-        rows = pd.DataFrame({"sum": residual, "variance": variance * self._extras["dispersion"]})
-        for name, values in {self.model._term: data.x, "the fitted score": self._fitted}.items():
-            ranks = (stats.rankdata(values) - 0.5) / len(values)
-            groups = rows.assign(rank=ranks, n=1).groupby((ranks * _GROUPS).astype(int)).sum()
-            z = groups["sum"] / np.sqrt(groups["variance"])
-            enough = (groups["variance"] >= 3) | data.dispersed
-            tables[name] = pd.DataFrame(
-                {"rank": groups["rank"] / groups["n"], "z": z, "enough": enough}
-            )
-        return tables
+        data = self.model._rows
+        residual, weight = np.array(data.family.working(data.y, self._fitted)) * data.trials
+        along = {self.model._term: data.x, "the fitted score": self._fitted}
+        variance = weight * self._extras["dispersion"]
+        return residual_groups(residual, variance, along, dispersed=data.dispersed)
 
     def _headline(self) -> TableBlock:
         out, linear, smooth = self.terms().iloc[0]
@@ -180,12 +172,7 @@ class DevianceFit(Fit["PartiallyLinearDeviance"]):
                 f"Shares of the explained deviance with {PROB:.0%} intervals, and the chance of "
                 "each shape (a Laplace approximation).",
             ),
-            "residuals": Plot(
-                lambda: views.residuals(self._residual_groups()),
-                "In-sample residuals, summed in groups and standardised. About one in twenty "
-                "should fall outside the shading, with no pattern.",
-                check=True,
-            ),
+            "residuals": residual_plot(self._residual_groups),
         }
 
     def _findings(self) -> Iterator[Finding]:

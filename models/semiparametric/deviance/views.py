@@ -1,6 +1,5 @@
 """Plots of an analysis of deviance."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -115,15 +114,4 @@ def decomposition(fit: "DevianceFit") -> Figure:
     for panel in (shares, states):
         panel.set(xlim=(0, 1.12), xticks=np.linspace(0, 1, 5))
         panel.xaxis.set_major_formatter(PercentFormatter(1))
-    return figure
-
-
-def residuals(groups: Mapping[str, pd.DataFrame]) -> Figure:
-    figure, axes = plots.panels(len(groups), height=2.3, sharey=True)
-    for (name, table), panel in zip(groups.items(), axes, strict=True):
-        panel.axhspan(-1.96, 1.96, color=GREY, alpha=0.12, linewidth=0)
-        panel.plot(table["rank"], table["z"], "o", color=BLUE)
-        panel.set(xlabel=f"Percentile of {text(name)}", xlim=(0, 1))
-        panel.xaxis.set_major_formatter(PercentFormatter(1))
-    axes[0].set_ylabel("Standardised residual")
     return figure

@@ -253,7 +253,10 @@ class Window:
             # The forecast targets the window's variance, so it is resampled along with that.
             forecast = np.sqrt(((w @ covariance[np.ix_(used, used)]) * w).sum(axis=1))
             sd = sd * forecast / np.maximum((w @ returns.T).std(axis=1), 1e-300)
-        gaussian = ~is_monotone(skewness, kurtosis, chance) & (sd > 0)
+        # Short windows understate kurtosis, so a doubtful expansion may only raise the VaR.
+        harsher = cornish_fisher(chance, skewness, kurtosis) < cornish_fisher(chance, 0, 0)
+        usable = is_monotone(skewness, kurtosis) | is_monotone(skewness, kurtosis, chance) & harsher
+        gaussian = ~usable & (sd > 0)
         quantile = cornish_fisher(chance, skewness * ~gaussian, kurtosis * ~gaussian)
         payoff = (self.tail_means(tau, mass, returns) * w).sum(axis=1)
         return payoff, -quantile * sd, gaussian

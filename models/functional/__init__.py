@@ -1,0 +1,1 @@
+"""Curves and images: expectile trends, tail factors and 3D principal components."""

@@ -1,0 +1,1 @@
+"""Markets: option-implied quantities, indices and leveraged funds."""

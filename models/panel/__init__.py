@@ -1,0 +1,1 @@
+"""Panels: counts over areas, productivity of units and survey expectations."""

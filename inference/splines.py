@@ -64,6 +64,30 @@ def even_splines(weights: np.ndarray, degree: int = 3) -> BSpline:
     return BSpline((np.arange(count + degree + 1) - degree) / (count - degree), weights, degree)
 
 
+def clamped_splines(count: int, low: float = 0, high: float = 1, degree: int = 3) -> BSpline:
+    """The basis of `count` B-splines with even inner knots, and repeated knots at both ends."""
+    knots = np.pad(np.linspace(low, high, count - degree + 1), degree, mode="edge")
+    return BSpline(knots, np.eye(count), degree)
+
+
+def spline_gram(basis: BSpline) -> np.ndarray:
+    """The exact integrals of the products of the functions in `basis`, over its range."""
+    edges = np.unique(basis.t[basis.k : len(basis.t) - basis.k])
+    nodes, weights = np.polynomial.legendre.leggauss(basis.k + 1)
+    half = np.diff(edges)[:, None] / 2
+    values = basis((edges[:-1, None] + half * (nodes + 1)).ravel())
+    return np.asarray(values.T * (half * weights).ravel() @ values)
+
+
+def difference_penalty(*counts: int, order: int = 2) -> np.ndarray:
+    """The P-spline penalty D′D, summed over a tensor basis's axes. The last runs fastest."""
+    total = np.zeros((1, 1))
+    for count in counts:
+        steps = np.diff(np.eye(count), order, axis=0)
+        total = np.kron(total, np.eye(count)) + np.kron(np.eye(len(total)), steps.T @ steps)
+    return total
+
+
 def penalised_weights(u: np.ndarray, count: int = 10) -> np.ndarray:
     """The `even_splines` weights of a cubic P-spline's mixed-model form, on the training `u`.
 

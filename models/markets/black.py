@@ -3,25 +3,22 @@
 Prices are undiscounted, and `spread` is the standard deviation of the log price at expiry, σ√τ.
 """
 
+from typing import Any
+
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 _WIDEST = 20.0
 
 
-def black_price(
-    forward: ArrayLike, strike: ArrayLike, spread: ArrayLike, call: ArrayLike = True
-) -> np.ndarray:
+def black_price(forward: Any, strike: Any, spread: Any, call: Any = True) -> np.ndarray:
     """The expected payoff of a call, or else of a put. `spread` must be positive."""
     sign = np.where(call, 1.0, -1.0)
     d = np.log(np.divide(forward, strike)) / spread + np.divide(spread, 2)
     return np.asarray(sign * (ndtr(sign * d) * forward - ndtr(sign * (d - spread)) * strike))
 
 
-def implied_spread(
-    price: ArrayLike, forward: ArrayLike, strike: ArrayLike, call: ArrayLike = True
-) -> np.ndarray:
+def implied_spread(price: Any, forward: Any, strike: Any, call: Any = True) -> np.ndarray:
     """The `spread` that gives each price; NaN for one on or outside the arbitrage bounds."""
     price, forward, strike, call = np.broadcast_arrays(price, forward, strike, call)
     # By parity, the time value is the price of whichever option is out of the money.

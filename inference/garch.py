@@ -30,7 +30,9 @@ class Filtered(NamedTuple):
     """By series: `constant`, `ar`, `omega`, `alpha`, `beta`, and whether the fit `converged`."""
 
 
-def garch_filter(returns: pd.DataFrame, *, progress: bool = False) -> Filtered:
+def garch_filter(
+    returns: pd.DataFrame, *, fewest: int = FEWEST_RETURNS, progress: bool = False
+) -> Filtered:
     """Filter each column by itself. The values on either side of a gap count as consecutive."""
     values = returns.to_numpy(dtype=float)
     residuals, volatility = np.full((2, *values.shape), np.nan)
@@ -38,10 +40,10 @@ def garch_filter(returns: pd.DataFrame, *, progress: bool = False) -> Filtered:
     with one_blas_thread, progress_bar(values.shape[1], "GARCH filter", progress) as bar:
         for j, name in enumerate(returns.columns):
             seen = ~np.isnan(values[:, j])
-            if seen.sum() < FEWEST_RETURNS or np.ptp(values[seen, j]) == 0:
+            if seen.sum() < fewest or np.ptp(values[seen, j]) == 0:
                 raise InputError(
                     f"Column {name!r} has {seen.sum()} returns, and a GARCH filter needs at least "
-                    f"{FEWEST_RETURNS} that vary. Use a longer window, or remove the column."
+                    f"{fewest} that vary. Use a longer window, or remove the column."
                 )
             residuals[seen, j], volatility[seen, j], row = _filter_one(values[seen, j])
             rows.append(row)

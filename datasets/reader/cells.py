@@ -34,6 +34,10 @@ class _Column:
         return f"Column {self.name!r} of {self.file} holds {self.words[line]!r} on line {line}"
 
     @cached_property
+    def plain(self) -> pd.Series | None:
+        return None if len(self.stored) else numerals.plain_decimals(self.values)
+
+    @cached_property
     def bare(self) -> pd.Series:
         return numerals.bare(self.values)
 
@@ -49,12 +53,15 @@ class _Column:
     @cached_property
     def dated(self) -> dict[Any, pd.Series]:
         """The dates under each value of `dayfirst`; empty unless most cells look like dates."""
-        if self.numeric or not dates.look_like(self.values.iloc[:_PROBE]).mean() >= 0.6:
+        numbers = self.plain is not None or self.numeric
+        if numbers or not dates.look_like(self.values.iloc[:_PROBE]).mean() >= 0.6:
             return {}
         return dates.readings(self.values.where(dates.look_like(self.values), "?"))
 
     @property
     def marks(self) -> list[str]:
+        if self.plain is not None:
+            return ["."]
         return [mark for mark, fits in self.numeric.items() if fits.all()]
 
     @property
@@ -81,6 +88,8 @@ def convert(
     for column in columns:
         if column.name in text:
             values = None
+        elif column.plain is not None and decimal != ",":
+            values = column.plain
         elif column.numeric:
             values = _numbers(column, decimal, marks, usual=grid.sep in (",", NO_SEPARATOR, None))
         elif column.dated:

@@ -8,6 +8,7 @@ import pyarrow as pa
 _SPACES = " \u00a0\u202f\u2009'’"
 CURRENCIES = "$€£¥"
 _PLAIN = r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|(?i:inf|infinity))"
+_SIMPLE = r"-?\d+(\.\d+)?([eE][-+]?\d+)?"
 
 
 def _pattern(decimal: str) -> str:
@@ -28,6 +29,16 @@ def bare(cells: pd.Series) -> pd.Series:
     cells = cells.str.replace(signs, "", regex=True).str.replace("^[−–]", "-", regex=True)
     cells = cells.str.replace(r"^\((.+)\)$", r"-\1", regex=True)
     return cells.str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
+
+
+def plain_decimals(cells: pd.Series) -> pd.Series | None:
+    """The floats, if all cells are plain numbers and one proves that the point is a decimal mark.
+
+    Most columns are such, and this spares them the patterns, which are slow to compile.
+    """
+    if cells.str.contains(r"\.(?:\d\d?|\d{4,})$").any() and cells.str.fullmatch(_SIMPLE).all():
+        return _cast(cells, pa.float64())
+    return None
 
 
 def fits(cells: pd.Series, decimal: str) -> pd.Series:

@@ -34,7 +34,7 @@ def study(name, rules):
     rate = pd.Series(published["rf"].to_numpy()[1:], returns.index[window - 1 :])
     rate = rate.reindex(returns.index, fill_value=0.0)
     print("Published wealth:", published.iloc[-1].drop("rf").round(3).to_dict())
-    for timing in ("tradable", "paper"):
+    for timing in ("forecast", "paper"):
         model = rz.TailAllocation(returns, core, window=window, risk_free=rate, timing=timing)
         for rule in rules:
             with timed() as clock:
@@ -43,7 +43,7 @@ def study(name, rules):
                 f"\n{name}, {rule}, {timing}: {len(result.returns())} rows, {clock.cpu:.1f} CPU s"
             )
             print(result.summary().round(3).to_string())
-            if timing == "tradable":
+            if timing == "forecast":
                 hedged = result.decisions().dropna(subset="tau")
                 print(result.differences().round(3).head(3).to_string())
                 print(hedged.drop(columns="fallbacks").describe().round(3).to_string())

@@ -34,7 +34,7 @@ def null(runs):
     last = []
     for seed in range(runs):
         model, _ = rz.AdaptiveCIR.simulate(seed=seed, regimes=[NEAR_UNIT_ROOT], length=1365)
-        last.append(model.classical(paths=1000, seed=seed).path["window"].iloc[-1] == 1091)
+        last.append(model.classical(simulations=1000, seed=seed).path["window"].iloc[-1] == 1091)
     share = np.mean(last)
     print(f"Reach the longest window: {share:.3f} ± {(share * (1 - share) / runs) ** 0.5:.3f}")
 

@@ -45,7 +45,7 @@ if __name__ == "__main__":
     count = 1 if "constant" in sys.argv else days // 200
     print(f"{hardware()}; {days:,} days in {count} regimes")
     warm = rz.AdaptiveCIR.example(small=True)
-    warm.fit(seed=1, progress=False), warm.classical(paths=100)
+    warm.fit(seed=1, progress=False), warm.classical(simulations=100)
     regimes = [REGIMES[i % 3] for i in range(count)]
     model, _ = rz.AdaptiveCIR.simulate(seed=1, regimes=regimes, length=days // count)
     _, first = measure("Calibration and classical path", model.classical)

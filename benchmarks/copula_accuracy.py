@@ -95,7 +95,7 @@ def quadrature(seeds=40, only=""):
     for name, (table, dependence, settings) in cases.items():
         if only not in name:
             continue
-        fit = fitted(table, dependence, "FC", scenarios=2048, **settings)
+        fit = fitted(table, dependence, "FC", simulations=2048, **settings)
         law = Reference.of(fit).lattice(401 if "Student" not in name else 241)
         truth = np.array([lattice_measures(law, level) for level in LEVELS])
         found = repeated(fit, int(seeds))
@@ -161,7 +161,7 @@ def contributions(seeds=30):
         ("granular", book(3000), {}),
         ("granular, Student sectors", book(3000), {"factor_correlation": sectors(0.4), "nu": 5}),
     ):
-        model = rz.CopulaDefaultModel(table, "loading", scenarios=16_384, **settings)
+        model = rz.CopulaDefaultModel(table, "loading", simulations=16_384, **settings)
         fits = [model.fit(seed=seed, progress=False) for seed in range(int(seeds))]
         for by in (None, "rating"):
             both = pd.concat([fit.contributions(0.999, by) for fit in fits]).groupby(level=0)
@@ -179,13 +179,13 @@ def posterior(seeds=10):
     """Whole fits from counts over seeds, and intervals against a full run for every draw."""
     regime, counts = sources()
     table = book(25, spread=1.3)
-    model = rz.CopulaDefaultModel(table.drop(columns="pd"), counts, scenarios=16_384)
+    model = rz.CopulaDefaultModel(table.drop(columns="pd"), counts, simulations=16_384)
     fits = [model.fit(seed=s, chains=1, progress=False) for s in range(int(seeds))]
     risk = pd.concat([fit.risk() for fit in fits]).groupby(level=0)
     for name in ("VaR", "ES"):
         error = risk[f"{name}_mcse"].agg(lambda x: (x**2).mean() ** 0.5)
         print(f"counts, {name} sd/mcse", (risk[name].std() / error).round(2).to_dict())
-    cases = {"counts": fits[0], "regimes": fitted(table, regime, "RRFL", scenarios=32_768)}
+    cases = {"counts": fits[0], "regimes": fitted(table, regime, "RRFL", simulations=32_768)}
     for name, fit in cases.items():
         law, exact = fit._law(), []
         for draw in fit._engine(0.99)._representative():

@@ -27,7 +27,7 @@ def main(replications=100, years=20, rho=0.1):
     rows = []
     for seed in range(int(replications)):
         counts = default_history(np.random.default_rng([1, seed]), int(years), 2000, rho)
-        model = rz.CopulaDefaultModel(loans, counts, scenarios=16_384)
+        model = rz.CopulaDefaultModel(loans, counts, simulations=16_384)
         fit = model.fit(seed=seed, draws=500, tune=150, chains=1, cores=1, progress=False)
         table, ours = fit.summary().loc[truth.index], fit.risk(LEVEL).iloc[0]
         row = dict((table["lower"] <= truth) & (truth <= table["upper"]))

@@ -67,7 +67,7 @@ def ratio(scenarios=100_000):
         with common.timed() as ours:
             for seed in range(40):
                 model = rz.CopulaDefaultModel(
-                    table, dependence, "FC", rating_pd=SCALE, scenarios=2048
+                    table, dependence, "FC", rating_pd=SCALE, simulations=2048
                 )
                 found.append(model.fit(seed=seed, cores=1).risk(LEVEL)["VaR"].item())
         fit = rz.CopulaDefaultModel(table, dependence, "FC", rating_pd=SCALE).fit(seed=0)

@@ -125,7 +125,7 @@ def rolling(timings=("forecast", "paper"), step=5, **settings):
 
 
 def posterior():
-    rolling(["forecast"], fit=QUICK)
+    rolling(["forecast"], method="posterior", fit=QUICK)
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ def predict_fold(task):
         rz.AdaptiveStepwise("bad ~ .", train, holdout=None),
         # Its predictions come from the posterior alone, so its bootstrap is cut short, and fails.
         rz.ModelConfidenceBounds("bad ~ .", train, selector="stepwise_bic", resamples=20),
-        rz.SVMRating("bad ~ .", train, test=0),
+        rz.SVMRating("bad ~ .", train, holdout=0),
         rz.RareEventClassifier("bad ~ .", train, directions=directions),
     ]
     trees = HistGradientBoostingClassifier(learning_rate=0.05, min_samples_leaf=50, random_state=0)

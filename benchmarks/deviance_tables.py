@@ -78,7 +78,7 @@ def bootstrap(count=400):
         plain, calibrated = [], []
         for seed, (*fit, found) in enumerate(runs(count, 1, n, 0, CANDIDATES if rule else [0.1])):
             best = significance.choose(found, rule)
-            null = significance.bootstrap(*fit, rule, line=False, draws=19, seed=seed, cores=1)
+            null = significance.bootstrap(*fit, rule, line=False, resamples=19, seed=seed, cores=1)
             plain.append(found["p"][best] < 0.05)
             calibrated.append(found["standardised"][best] > null.max())
         print(f"n {n}, {rule or 'h 0.1'}: χ² {percent(plain)}, bootstrap {percent(calibrated)}")

@@ -37,7 +37,7 @@ if __name__ == "__main__":
     name, count = sys.argv[1], int(sys.argv[2]) if len(sys.argv) > 2 else 100
     if name == "rank":
         models = (rz.FCVAR.simulate(seed=seed, periods=200, d=0.8)[0] for seed in range(count))
-        p_values = np.array([model.rank_test(bootstrap=19)["p_value"][:2] for model in models])
+        p_values = np.array([model.rank_test(resamples=19)["p_value"][:2] for model in models])
         print(
             "Rejections at 5% of rank 0, and of the true rank 1:", (p_values <= 0.05).mean(axis=0)
         )

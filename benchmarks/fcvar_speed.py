@@ -20,10 +20,10 @@ def rank():
         for count in range(4):
             VECM(table.to_numpy(), k_ar_diff=2, coint_rank=count).fit()
     print(f"statsmodels at d = 1, four ranks: {peer.cpu:.3f} CPU s")
-    for bootstrap in (0, 99, 199):
+    for resamples in (0, 99, 199):
         with timed() as clock:
-            found = model.rank_test(bootstrap=bootstrap, progress=False)
-        print(f"bootstrap={bootstrap}: {clock.cpu:.2f} CPU s")
+            found = model.rank_test(resamples=resamples, progress=False)
+        print(f"resamples={resamples}: {clock.cpu:.2f} CPU s")
     print(found.round(3).to_string())
 
 

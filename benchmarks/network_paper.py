@@ -106,15 +106,15 @@ def full(folder, workers=None):
 
 
 def linear(step=1):
-    for options in ({"timing": "paper"}, {}, {"timing": "paper", "standardize": False}):
+    for options in ({"timing": "paper"}, {}, {"timing": "paper", "standardise": False}):
         with timed() as clock:
             rolling = model(link="linear", **options).rolling(step=int(step), workers=1)
         describe(f"linear {options}, {clock.cpu:.0f} CPU s", rolling)
 
 
 def authors(step=13):
-    theirs = {"standardize": False, "max_iter": 1, "bandwidth": "plugin", "bandwidth_scale": 10}
-    rolling = model(timing="paper", criterion="gacv", **theirs).rolling(step=int(step), workers=1)
+    theirs = {"standardise": False, "max_iter": 1, "bandwidth": "plugin", "bandwidth_scale": 10}
+    rolling = model(timing="paper", penalty="gacv", **theirs).rolling(step=int(step), workers=1)
     describe("the authors' settings", rolling)
 
 

@@ -21,7 +21,7 @@ PUBLISHED = {
     4: {0: 0.0807, 0.25: 0.0803, 0.5: 0.0944, 0.75: 0.1185},
 }
 COMPLETE_CASE = {2: 0.0533, 3: 0.0837, 4: 0.0922}
-HALF_DELETED = {"example": 2, "missing_share": 0.5, "selective": False, "standardize": False}
+HALF_DELETED = {"example": 2, "missing_share": 0.5, "selective": False, "standardise": False}
 
 
 def table(runs, shares):
@@ -35,7 +35,7 @@ def table(runs, shares):
             for seed in range(runs):
                 try:
                     model, truth = rz.SingleIndexModel.simulate(
-                        seed=seed, example=example, missing_share=share, standardize=False, **design
+                        seed=seed, example=example, missing_share=share, standardise=False, **design
                     )
                 except rz.InputError:  # Fewer responses than predictors.
                     continue
@@ -61,7 +61,7 @@ def intervals(runs):
         model, truth = rz.SingleIndexModel.simulate(seed=seed, **HALF_DELETED)
         true = np.r_[truth["beta"], truth["population_mean"]]
         for cov in ("corrected", "paper"):
-            found = model.classical(cov=cov).summary(0.95)
+            found = model.classical(cov=cov).summary(prob=0.95)
             rows.append({"cov": cov, **((found["lower"] <= true) & (true <= found["upper"]))})
     print(pd.DataFrame(rows).groupby("cov").mean().to_string())
 

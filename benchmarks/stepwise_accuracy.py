@@ -26,7 +26,7 @@ def noise(seeds=50, n=3000):
         events = rng.random(n) < 0.03
         for name, y in {"events": events, "losses": events * rng.lognormal(size=n)}.items():
             for kind in ("floored", "conservative", "pooled")[: 3 if seed < seeds // 5 else 1]:
-                settings = {"standard_error": kind, "max_terms": 25, "extra_steps": 0}
+                settings = {"cov": kind, "max_terms": 25, "extra_steps": 0}
                 model = rz.AdaptiveStepwise("y ~ .", x.assign(y=y), holdout=None, **settings)
                 rows.append((name, kind, len(model.classical().terms)))
     table = pd.DataFrame(rows, columns=["response", "standard error", "terms"])

@@ -34,7 +34,7 @@ def clemson(first):
 
 def forecaster(series, year, method):
     model = rz.LocalTemperature(
-        series, unit="F", until=f"{year - 1}-12-31", slow=method == "posterior"
+        series, units="F", as_of=f"{year - 1}-12-31", slow=method == "posterior"
     )
     if method in ("posterior", "no_slow"):
         return model.fit(**QUICK)

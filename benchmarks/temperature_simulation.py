@@ -33,7 +33,7 @@ def speed():
         rz.LocalTemperature.example(small=True).fit(seed=1, draws=5, tune=5, progress=False)
     print(hardware())
     for first in ("2015", "1990"):
-        model = rz.LocalTemperature(data.loc[first:], unit="F", until="2019-12-31")
+        model = rz.LocalTemperature(data.loc[first:], units="F", as_of="2019-12-31")
         with timed() as posterior:
             fit = model.fit(seed=1, progress=False)
         with timed() as classical:

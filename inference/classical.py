@@ -1,6 +1,6 @@
 """The base of every `classical()` result: the paper's own estimator, test or algorithm."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
@@ -16,30 +16,19 @@ from .report.blocks import Block, TableBlock, plain_text
 from .report.render import render
 
 
-class Classical(ABC):
+class Classical(plots.Plotted):
     """A point estimate with its frequentist uncertainty."""
 
     title: ClassVar[str]
 
     @abstractmethod
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """`estimate`, `se`, `lower` and `upper`, with rows labelled as in `fit.summary()`."""
-
-    def plot(self, kind: str | None = None, **settings: Any) -> plots.Figure:
-        """Draw one of `plot_kinds`, by default the first."""
-        return plots.draw(self._plots(), kind, **settings)
-
-    @property
-    def plot_kinds(self) -> tuple[str, ...]:
-        return tuple(self._plots())
 
     def predict(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
         raise NotApplicableError(
             f"{self.title} has nothing to predict for new rows: see summary()."
         )
-
-    @abstractmethod
-    def _plots(self) -> dict[str, plots.Plot]: ...
 
     def _details(self) -> Iterable[Block]:
         """What the report shows after the estimates: tests, paths and their plots."""

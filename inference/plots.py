@@ -1,6 +1,7 @@
 """One visual style, and the plots that any posterior can give."""
 
 import io
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -72,6 +73,22 @@ def draw(plots: Mapping[str, Plot], kind: str | None, **settings: Any) -> Figure
     kind = next(iter(plots)) if kind is None else options.choice("plot", kind, plots)
     with style():
         return plots[kind].draw(**settings)
+
+
+class Plotted(ABC):
+    """A result with named plots."""
+
+    @property
+    def plot_kinds(self) -> tuple[str, ...]:
+        """The names that `plot` takes."""
+        return tuple(self._plots())
+
+    def plot(self, kind: str | None = None, **settings: Any) -> Figure:
+        """Draw one of `plot_kinds`, by default the first. In a script, call `.show()` on it."""
+        return draw(self._plots(), kind, **settings)
+
+    @abstractmethod
+    def _plots(self) -> dict[str, Plot]: ...
 
 
 def panels(

@@ -27,7 +27,7 @@ _SURE = 1e-12
 """A probability of exactly 0 or 1 is scored as this far from it."""
 
 
-class Validation:
+class Validation(plots.Plotted):
     """Scores beside outcomes. A score wholly in [0, 1] is also judged as a probability."""
 
     def __init__(
@@ -37,7 +37,7 @@ class Validation:
         *,
         clusters: np.ndarray | None = None,
         weights: np.ndarray | None = None,
-        replicates: int = 400,
+        resamples: int = 400,
         seed: int = 0,
     ) -> None:
         self._events = np.asarray(events, dtype=bool)
@@ -47,14 +47,14 @@ class Validation:
         self._independent = clusters is None and weights is None
         self._clusters = np.arange(len(events)) if clusters is None else pd.factorize(clusters)[0]
         self._weights = np.ones(len(events)) if weights is None else weights
-        self._replicates, self._seed = replicates, seed
+        self._resamples, self._seed = resamples, seed
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """Each score's accuracy ratio, AUC and average precision; log and Brier scores."""
         rows = {key: _described(values, prob) for key, values in self._measures.items()}
         return pd.DataFrame(rows).T.rename_axis(["score", "measure"])
 
-    def gaps(self, reference: str | None = None, prob: float = PROB) -> pd.DataFrame:
+    def gaps(self, reference: str | None = None, *, prob: float = PROB) -> pd.DataFrame:
         """Each score's accuracy ratio less that of `reference` (by default the first), row-paired.
 
         `p_delong` needs independent, unweighted rows. `curves_cross` says that each ROC curve is
@@ -77,16 +77,16 @@ class Validation:
             }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(f"against {base}")
 
-    def cap(self, prob: float = PROB) -> pd.DataFrame:
+    def cap(self, *, prob: float = PROB) -> pd.DataFrame:
         """The share of events caught, by the share of all rows flagged."""
         return self._curve(_GRID, "rows", prob).rename_axis(["score", "share"])
 
-    def roc(self, prob: float = PROB) -> pd.DataFrame:
+    def roc(self, *, prob: float = PROB) -> pd.DataFrame:
         """The share of events caught, by the share of non-events flagged."""
         return self._curve(_GRID, "others", prob).rename_axis(["score", "false_alarms"])
 
     def lift(
-        self, shares: Sequence[float] = (0.01, 0.05, 0.1, 0.2, 0.5), prob: float = PROB
+        self, shares: Sequence[float] = (0.01, 0.05, 0.1, 0.2, 0.5), *, prob: float = PROB
     ) -> pd.DataFrame:
         """The events caught in each top share of rows, and their multiple of a random pick's."""
         top = np.array(options.probabilities("shares", shares))
@@ -94,7 +94,7 @@ class Validation:
         lift = table.div(table.index.get_level_values("share"), axis=0)
         return pd.concat([table["caught"], lift.rename(columns={"caught": "lift"})], axis=1)
 
-    def calibration(self, bins: int | Sequence[float] = 10, prob: float = PROB) -> pd.DataFrame:
+    def calibration(self, bins: int | Sequence[float] = 10, *, prob: float = PROB) -> pd.DataFrame:
         """Predicted against observed event rates, in `bins` groups of equal size or between edges.
 
         Intervals are Jeffreys', on a count of rows that is cut to allow for clusters and weights.
@@ -103,14 +103,6 @@ class Validation:
             raise NotApplicableError("Calibration needs probabilities in [0, 1]: see summary().")
         tables = {name: self._calibration(x, bins, prob) for name, x in self._chances.items()}
         return pd.concat(tables, names=["score", "bin"])
-
-    @property
-    def plot_kinds(self) -> tuple[str, ...]:
-        return tuple(self._plots())
-
-    def plot(self, kind: str | None = None, **settings: Any) -> plots.Figure:
-        """Draw one of `plot_kinds`: the CAP and ROC "curves", "lift" or "calibration"."""
-        return plots.draw(self._plots(), kind, **settings)
 
     def __repr__(self) -> str:
         return plain_text(self.summary())
@@ -160,7 +152,7 @@ class Validation:
             curves = {name: ranking.curves(weights) for name, ranking in self._rankings.items()}
             return curves, {key: x @ weights / weights.sum() for key, x in losses.items()}
 
-        return thread_map(one, range(self._replicates + 1), title="Validation")
+        return thread_map(one, range(self._resamples + 1), title="Validation")
 
     @cached_property
     def _measures(self) -> dict[tuple[str, str], np.ndarray]:
@@ -238,7 +230,7 @@ def validate_scores(
     event: object = None,
     cluster: Any = None,
     weights: Any = None,
-    replicates: int = 400,
+    resamples: int = 400,
     seed: int = 0,
 ) -> Validation:
     """Judge one score, or a table of several, against a 0/1 outcome. Higher must mean likelier.
@@ -249,7 +241,7 @@ def validate_scores(
         The value of `observed` that is the event; by default 1, True or "yes".
     cluster, weights
         For each row, its group (such as the firm) and its sampling weight.
-    replicates, seed
+    resamples, seed
         The reweightings behind the intervals, which hold the scores fixed.
     """
     single = not isinstance(scores, Mapping) and np.ndim(scores) == 1
@@ -287,6 +279,6 @@ def validate_scores(
         {name: numbers(table, name) for name in table},
         clusters=None if cluster is None else facts["cluster"].to_numpy(),
         weights=weights,
-        replicates=options.integer("replicates", replicates, 20),
+        resamples=options.integer("resamples", resamples, 20),
         seed=options.integer("seed", seed, 0),
     )

@@ -116,7 +116,7 @@ def test_errors_follow_the_papers_rule(rates, fit):
 
 @pytest.mark.parametrize("horizon", [1, 10, 13])
 def test_stated_coverage_is_that_of_the_forecast_table(fit, horizon):
-    table, row = fit.forecasts(horizon, prob=0.8), fit.interval_coverage(horizon, 0.8).iloc[0]
+    table, row = fit.forecasts(horizon, prob=0.8), fit.interval_coverage(horizon, prob=0.8).iloc[0]
     assert row["forecasts"] == len(table)
     assert row["below"] == pytest.approx((table["observed"] < table["lower"]).mean(), abs=0.008)
     assert row["above"] == pytest.approx((table["observed"] > table["upper"]).mean(), abs=0.008)
@@ -147,7 +147,7 @@ def test_the_papers_simulation_is_recovered():
         assert abs(row["mean"] - truth[name]) < 3 * row["sd"]
     assert 0.85 < fit.interval_coverage().loc[(1, 0.9), "inside"] < 0.95
     assert not {"coverage", "forecast", "mean reversion", "ties", "breaks"} & set(topics(fit))
-    path = model.classical(paths=1000).path
+    path = model.classical(simulations=1000).path
     early = path.iloc[:50]  # 250 to 299 steps: testing a window of 228 takes 286.
     assert early["censored"].mean() > 0.5
     assert (early["censored"] == early["rejected_at"].isna()).all()

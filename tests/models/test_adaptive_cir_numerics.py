@@ -38,7 +38,7 @@ def test_a_window_is_weighted_least_squares(start, n):
 
 def test_statistics_choice_and_errors_match_statsmodels():
     lengths = [24, 30, 40, 52, 70]
-    paper = rz.AdaptiveCIR(RATES, windows=lengths).classical(paths=500)
+    paper = rz.AdaptiveCIR(RATES, windows=lengths).classical(simulations=500)
     for end in (150, 400, 530):
         past, tests = LEVELS[: end + 1], []
         for short, long, whole in zip(lengths, lengths[1:], lengths[2:], strict=False):
@@ -77,14 +77,14 @@ def test_far_from_a_unit_root_the_risk_bound_is_chi_squared():
 def test_training_too_short_to_show_reversion_gets_the_stricter_null():
     def critical(theta):
         model, _ = rz.AdaptiveCIR.simulate(seed=0, regimes=[theta], length=300, K=6)
-        return model.classical(paths=1000).critical_values["critical"].mean()
+        return model.classical(simulations=1000).critical_values["critical"].mean()
 
     assert critical((0.0024, -0.0015, 0.059)) > critical((1.0, -0.2, 0.059)) + 1
 
 
 def test_the_bill_rate(reference_data):
     paper = rz.AdaptiveCIR(reference_data("adaptive_cir/dtb3.csv"), zeros="drop", K=4).classical(
-        paths=100
+        simulations=100
     )
     expected = {
         (None, None): (0.00226, -0.00154, 0.05915),

@@ -253,7 +253,7 @@ def test_findings_name_risky_settings_and_a_fit_that_fails_on_held_out_rows(loan
     path = fit.model.classical().path().query("status == 'selected' and abs(t) < threshold + 1")
     assert narrow.message.startswith(f"{len(path)} of")
     assert path["term"].iloc[0] in narrow.message
-    risky = {"threshold": "aic", "standard_error": "pooled", "max_terms": 12}
+    risky = {"threshold": "aic", "cov": "pooled", "max_terms": 12}
     findings = Stepwise("Status ~ .", loans.head(300), **risky).fit(**QUICK).diagnose().findings
     assert {"threshold", "standard error", "search", "events"} <= {x.topic for x in findings}
     turned = loans.assign(Status=np.where(loans["test"], 1 - loans["Status"], loans["Status"]))

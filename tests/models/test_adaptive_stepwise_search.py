@@ -32,7 +32,7 @@ def test_two_events_in_two_rows_are_no_evidence(kind, t, status):
     table = {"x": np.repeat([0, 0, 1], [14_500, 500, 2]), "y": np.repeat([0, 1], [14_500, 502])}
     # With this one column, alpha sets the threshold that 67,160 candidates would.
     rule = {"threshold": "bonferroni", "alpha": 2 * stats.norm.sf(4.715), "interactions": False}
-    model = rz.AdaptiveStepwise("y ~ x", table, holdout=None, standard_error=kind, **rule)
+    model = rz.AdaptiveStepwise("y ~ x", table, holdout=None, cov=kind, **rule)
     step = model.classical().path().loc[1]
     assert step["t"] == pytest.approx(t, abs=0.002)
     assert (step["threshold"], step["status"]) == (pytest.approx(4.715), status)
@@ -106,7 +106,7 @@ def test_the_path_is_that_of_brute_force(binary, weighted, kind):
         table.assign(y=y, w=w),
         weights="w",
         holdout=None,
-        standard_error=kind,
+        cov=kind,
         extra_steps=4,
     )
     path = model.classical().path().iloc[1:]
@@ -124,7 +124,7 @@ def test_lazy_evaluation_misses_no_candidate(seed, binary, kind):
     base = np.vstack([np.ones(n), rng.standard_t(3, (8, n)), dummies])
     y = base[1] * base[12] + rng.standard_t(3, n)
     response = Response((y > 1) * 1.0 if binary else y, rng.uniform(1, 9, n), binary)
-    sweep = _Sweep(base, response, Rule(standard_error=kind), 4)
+    sweep = _Sweep(base, response, Rule(cov=kind), 4)
     for term in [(0, 1), (2, 14), (0, 15)]:
         sweep.add(term)
     live = sweep._live()
@@ -146,7 +146,7 @@ def false_terms(kind, seeds, binary=True):
         dummies = rng.random((50, n)) < np.geomspace(0.01, 0.2, 50)[:, None]
         base = np.vstack([np.ones(n), rng.normal(size=(50, n)), dummies])
         y = (rng.random(n) < 0.03) * (1.0 if binary else rng.lognormal(size=n))
-        rule = Rule(standard_error=kind, max_terms=15)
+        rule = Rule(cov=kind, max_terms=15)
         counts.append(len(search(base, Response(y, np.ones(n), binary), rule).steps))
     return np.mean(counts)
 

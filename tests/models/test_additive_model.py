@@ -96,21 +96,21 @@ def test_a_jump_is_reported_as_lack_of_fit():
     assert "lack of fit" in topics(fit)
 
 
-def test_linearize_keeps_the_transform(fit):
-    simpler = fit.model.linearize()
+def test_linearise_keeps_the_transform(fit):
+    simpler = fit.model.linearise()
     assert simpler.formula == "y ~ group + s(wave) + rank(line) + rank(noise)"
-    slope = simpler.model.classical().summary(0.99).loc["beta[rank(line)]"]
+    slope = simpler.model.classical().summary(prob=0.99).loc["beta[rank(line)]"]
     assert slope["lower"] < 3 < slope["upper"]
     data = table().rename(columns={"line": "s(x)"})
     raw = rz.AdditiveModel("y ~ s(`s(x)`) + s(wave) + s(2 * noise)", data, transform="minmax")
-    assert raw.linearize().formula == "y ~ `s(x)` + s(wave) + I(2 * noise)"
+    assert raw.linearise().formula == "y ~ `s(x)` + s(wave) + I(2 * noise)"
 
 
 def test_cross_validation_never_sees_the_held_out_rows():
     data = table(300)
     model = rz.AdditiveModel("y ~ line + s(wave)", data, hac_lags=2)
     folds = model.cross_validate(2, progress=False)
-    assert list(folds.scores) == ["GLM", "GAM", "as written", "linearized"]
+    assert list(folds.scores) == ["GLM", "GAM", "as written", "linearised"]
     assert folds.summary()["beats GLM"]["as written"] == 1
     half = rz.AdditiveModel("y ~ line + s(wave)", data.iloc[150:]).classical()
     with pytest.warns(rz.DataWarning, match="extrapolated"):

@@ -137,7 +137,7 @@ def test_empirical_likelihood_of_a_mean():
 
 def test_published_figures_on_loans(loans):
     model = rz.AdditiveModel(FORMULA, loans, knots=2)
-    row = model.classical().coefficients(0.95).loc["Records[T.yes]"]
+    row = model.classical().coefficients(prob=0.95).loc["Records[T.yes]"]
     expected = [1.817, 0.106, 1.606, 2.030]
     np.testing.assert_allclose(row[["estimate", "se", "el_lower", "el_upper"]], expected, atol=0.01)
     problem, scores = model._problem, np.empty((2, len(loans)))

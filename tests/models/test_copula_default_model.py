@@ -26,7 +26,7 @@ CONTRACT = Contract(
     fixed_names=("exposure", "recovery"),
     refuses=("predict",),
     fit={"draws": 40, "tune": 60, "chains": 2},
-    design={"obligors": 20, "years": 8, "scenarios": 2048},
+    design={"obligors": 20, "years": 8, "simulations": 2048},
 )
 LEVELS = [0.9, 0.99, 0.999]
 EQUAL = pd.DataFrame({"exposure": np.ones(100), "recovery": 0.0, "pd": 0.01})
@@ -54,8 +54,8 @@ def sectors(between):
     return pd.DataFrame(np.where(np.eye(3), 1.0, between), list("abc"), list("abc"))
 
 
-def fitted(table, dependence="loading", variant=None, seed=1, scenarios=16_384, **settings):
-    model = rz.CopulaDefaultModel(table, dependence, variant, scenarios=scenarios, **settings)
+def fitted(table, dependence="loading", variant=None, seed=1, simulations=16_384, **settings):
+    model = rz.CopulaDefaultModel(table, dependence, variant, simulations=simulations, **settings)
     return model.fit(seed=seed, progress=False, draws=400 if hasattr(dependence, "run") else None)
 
 
@@ -75,16 +75,16 @@ def regime():
 
 @pytest.fixture(scope="module")
 def regime_fit(regime):
-    return fitted(book(20), regime, scenarios=4096)
+    return fitted(book(20), regime, simulations=4096)
 
 
 @pytest.fixture(scope="module")
 def lumpy():
-    return fitted(book(20), scenarios=65_536)
+    return fitted(book(20), simulations=65_536)
 
 
 def test_a_hundred_equal_loans_match_the_quadrature_values():
-    fit = fitted(EQUAL, 0.2**0.5, "FC", scenarios=20_000)
+    fit = fitted(EQUAL, 0.2**0.5, "FC", simulations=20_000)
     law, risk = Reference.of(fit).lattice(), fit.risk()
     known = np.array([[9, 11.798], [16, 19.925]])
     np.testing.assert_allclose([lattice_measures(law, q) for q in risk.index], known, atol=1e-3)
@@ -129,12 +129,12 @@ def test_random_recovery_matches_plain_simulation(count, settings):
 
 @pytest.mark.parametrize("variant", ["RRFL", *map(slow, ["FC", "RFL", "RR"])])
 def test_regime_variants_match_plain_simulation(regime, variant):
-    assert_matches_plain_simulation(fitted(book(20), regime, variant, scenarios=8192), 200_000)
+    assert_matches_plain_simulation(fitted(book(20), regime, variant, simulations=8192), 200_000)
 
 
 @pytest.mark.slow
 def test_the_reported_error_is_the_spread_over_seeds():
-    engine = fitted(book(400), scenarios=4096)._engine(0.99)
+    engine = fitted(book(400), simulations=4096)._engine(0.99)
     runs = []
     for seed in range(80):
         engine.run = replace(engine.run, seed=seed, cores=1)
@@ -145,7 +145,7 @@ def test_the_reported_error_is_the_spread_over_seeds():
 
 def test_the_granular_limit_and_basel_match_the_known_values():
     table = pd.DataFrame({"exposure": np.full(50_000, 2e-5), "recovery": 0.4, "pd": 0.01})
-    found = fitted(table, 0.2**0.5, scenarios=2048).variants(0.999)
+    found = fitted(table, 0.2**0.5, simulations=2048).variants(0.999)
     np.testing.assert_allclose(found["VaR_Vasicek"], [0.087315, 0.103196], atol=1e-6)
     np.testing.assert_allclose(found["VaR"], [0.087315, 0.103196], rtol=0.01)
     assert found.loc["FC", "ES"] == pytest.approx(0.6 * 0.181436, rel=0.005)
@@ -225,7 +225,7 @@ def test_contributions_match_plain_simulation(lumpy):
 
 def test_contributions_of_a_granular_book_are_its_conditional_losses():
     table = book(20_000).assign(loading=0.45, exposure=1.0, pd=[0.002, 0.02] * 10_000)
-    ours = fitted(table, variant="FC", scenarios=2048).contributions().loc[table.index]
+    ours = fitted(table, variant="FC", simulations=2048).contributions().loc[table.index]
     p = special.ndtr((special.ndtri(table["pd"]) + 0.45 * 3.090232) / np.sqrt(1 - 0.45**2))
     np.testing.assert_allclose(ours["VaR"], p * (1 - table["recovery"]), rtol=0.04)
 
@@ -242,7 +242,7 @@ def test_any_level_is_repeatable_also_when_loaded(regime_fit, tmp_path):
 
 
 def test_a_saved_fit_of_loadings_may_be_given_by_path(regime, regime_fit, tmp_path):
-    ours = fitted(book(20), rz.load(regime.save(tmp_path / "a.nc")), scenarios=4096)
+    ours = fitted(book(20), rz.load(regime.save(tmp_path / "a.nc")), simulations=4096)
     pd.testing.assert_frame_equal(ours.risk(), regime_fit.risk())
     model = rz.CopulaDefaultModel(book(20), str(tmp_path / "a.nc"))
     assert model._arguments["dependence"].posterior.equals(regime.posterior)
@@ -252,7 +252,7 @@ def test_noise_and_a_failed_fit_of_loadings_fail_the_fit():
     short = rz.RegimeFactorLoadings.example(small=True).fit(seed=1, draws=10, progress=False)
     assert "loadings" in {found.topic for found in fitted(book(5), short).diagnose().findings}
     rare = book(12).assign(pd=1e-5, loading=0.1, sector=list("abcdefghijkl"))
-    noisy = fitted(rare, factor_correlation=0, nu=3, scenarios=2048).diagnose()
+    noisy = fitted(rare, factor_correlation=0, nu=3, simulations=2048).diagnose()
     assert not noisy.ok
     assert {"Monte Carlo error", "concentration"} <= {found.topic for found in noisy.findings}
 
@@ -290,7 +290,7 @@ def test_the_papers_factor_raises_pds_and_a_standard_one_does_not():
 
 
 def test_the_papers_simulation_agrees_with_its_integral(regime_fit):
-    paper = regime_fit.model.classical(scenarios=40_000)
+    paper = regime_fit.model.classical(simulations=40_000)
     expected = paper.losses()
     for variant in expected.index:
         loss = paper.scenarios(variant)["loss"]

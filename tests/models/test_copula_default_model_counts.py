@@ -11,7 +11,7 @@ import riskzoo as rz
 from riskzoo.models.likelihoods import default_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskzoo.FitWarning")
-SMALL = {"obligors": 40, "scenarios": 2048}
+SMALL = {"obligors": 40, "simulations": 2048}
 LOANS = pd.DataFrame({"exposure": np.ones(4), "recovery": 0.4, "rating": ["A", "BB", "B", "CCC"]})
 
 
@@ -31,7 +31,7 @@ def yearly_integral(pd, rho, obligors, defaults):
 
 @pytest.fixture(scope="module")
 def fit():
-    model, _ = rz.CopulaDefaultModel.simulate(seed=2, obligors=40, scenarios=16_384)
+    model, _ = rz.CopulaDefaultModel.simulate(seed=2, obligors=40, simulations=16_384)
     return model.fit(seed=1, draws=300, tune=150, chains=2, progress=False)
 
 
@@ -67,8 +67,8 @@ def test_the_grid_is_refined_until_the_maximum_is_exact(cohort):
 
 def test_the_sp_counts_give_the_known_estimates(reference_data):
     path = reference_data("copula_credit/sp_defaults.csv")
-    model = rz.CopulaDefaultModel(LOANS, str(path), scenarios=2048)
-    summary = model.classical().summary(0.95)
+    model = rz.CopulaDefaultModel(LOANS, str(path), simulations=2048)
+    summary = model.classical().summary(prob=0.95)
     np.testing.assert_allclose(summary.iloc[0, [0, 2, 3]], [0.0553, 0.027, 0.121], atol=5e-4)
     assert model.classical().log_likelihood == pytest.approx(-196.123, abs=1e-3)
     known = [0.00043, 0.00229, 0.00976, 0.0504, 0.208]
@@ -121,7 +121,7 @@ def test_predictive_risk_matches_plain_simulation_over_the_draws(fit):
 @pytest.mark.slow
 def test_the_interval_of_var_is_vasiceks_in_a_granular_book():
     loans = pd.DataFrame({"exposure": np.ones(10_000), "recovery": 0.0, "rating": "BB"})
-    model = rz.CopulaDefaultModel(loans, history(), scenarios=8192)
+    model = rz.CopulaDefaultModel(loans, history(), simulations=8192)
     fit = model.fit(seed=1, draws=300, chains=2, progress=False)
     pd_, rho = fit.posterior["pd"].sel(rating="BB").values, fit.posterior["rho"].values
     exact = 10_000 * special.ndtr((special.ndtri(pd_) + rho**0.5 * 3.090232) / (1 - rho) ** 0.5)
@@ -141,7 +141,7 @@ def test_the_yearly_factor_follows_the_default_rate(fit):
 
 
 def test_a_given_pd_is_fixed_and_an_estimated_one_is_not(fit):
-    model = rz.CopulaDefaultModel(LOANS.assign(pd=0.01), history(), scenarios=2048)
+    model = rz.CopulaDefaultModel(LOANS.assign(pd=0.01), history(), simulations=2048)
     given = model.fit(seed=1, draws=30, tune=50, chains=1).risk()
     np.testing.assert_allclose(given[["EL", "EL_lower", "EL_upper"]], 4 * 0.6 * 0.01)
     assert (fit.risk()["EL_upper"] > 1.2 * fit.risk()["EL_lower"]).all()
@@ -168,7 +168,7 @@ def test_ratings_are_ordered_by_a_scale_and_never_by_the_alphabet(names, order, 
 def test_weak_histories_are_flagged_and_still_fit():
     table = history(years=6).query("not (year == 2 and rating == 'B')")
     table = table.assign(defaults=table["defaults"].where(table["rating"] != "A", 0))
-    model = rz.CopulaDefaultModel(LOANS, table, scenarios=2048)
+    model = rz.CopulaDefaultModel(LOANS, table, simulations=2048)
     fit = model.fit(seed=1, draws=100, tune=100, chains=1, progress=False)
     assert {"short history", "no defaults"} <= {found.topic for found in fit.diagnose().findings}
     assert (fit.posterior["pd"].diff("rating") > 0).all()
@@ -178,13 +178,15 @@ def test_weak_histories_are_flagged_and_still_fit():
 def test_persistent_years_are_flagged():
     table = history(years=20)
     rank = table.groupby("year")["defaults"].sum().rank(method="first")
-    model = rz.CopulaDefaultModel(LOANS, table.assign(year=table["year"].map(rank)), scenarios=2048)
+    model = rz.CopulaDefaultModel(
+        LOANS, table.assign(year=table["year"].map(rank)), simulations=2048
+    )
     fit = model.fit(seed=1, draws=100, tune=100, chains=1, progress=False)
     assert "persistence" in {found.topic for found in fit.diagnose().findings}
 
 
 def test_counts_beside_other_loadings_give_pds_and_a_comparison(tmp_path):
-    model = rz.CopulaDefaultModel(LOANS, 0.45, counts=history(), scenarios=2048)
+    model = rz.CopulaDefaultModel(LOANS, 0.45, counts=history(), simulations=2048)
     estimates, fit = model.classical().summary()["estimate"], model.fit(seed=1)
     pds = estimates[[f"pd_counts[{rating}]" for rating in LOANS["rating"]]]
     assert fit.risk()["EL"].iloc[0] == pytest.approx(0.6 * pds.sum())

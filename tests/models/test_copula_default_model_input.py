@@ -24,7 +24,7 @@ def with_cell(table, name, value):
 
 
 def expected_loss(*arguments, **settings):
-    model = rz.CopulaDefaultModel(*arguments, scenarios=2048, **settings)
+    model = rz.CopulaDefaultModel(*arguments, simulations=2048, **settings)
     return model.fit(seed=1, progress=False).risk()["EL"].iloc[0]
 
 
@@ -58,8 +58,8 @@ def test_a_bad_loan_is_named(name, value, message):
         (LOANS, 0.4, {"recovery_floor": 0.5}, "recovery_floor.*'Acme' holds 0.4"),
         (LOANS, 0.4, {"columns": {"exposur": "pd"}}, "Did you mean 'exposure'"),
         (LOANS, 0.4, {"priors": {"rho": {"beta": 2}}}, "priors applies only"),
-        (LOANS, 0.4, {"scenarios": 10}, "at least 2048"),
-        (LOANS, 0.4, {"scenarios": 10**12}, "limits.draw_bytes"),
+        (LOANS, 0.4, {"simulations": 10}, "at least 2048"),
+        (LOANS, 0.4, {"simulations": 10**12}, "limits.draw_bytes"),
         (LOANS, COUNTS, {"nu": 4}, "nu applies only with fixed loadings"),
         (LOANS.assign(exposure=0), 0.4, {}, "can lose nothing"),
         (LOANS.assign(obligor=list("aab")), 0.4, {}, "once.*row 'Bolt' holds 'a'.*Add up"),
@@ -128,7 +128,7 @@ def test_each_row_takes_its_pd_then_its_spread_then_its_rating():
 
 def test_loans_that_cannot_lose_contribute_nothing():
     loans = LOANS.assign(exposure=[5, 0, 2], recovery=[0.4, 0.4, 1], sector=["x", None, "x"])
-    fit = rz.CopulaDefaultModel(loans, 0.4, "FC", scenarios=2048).fit(seed=1)
+    fit = rz.CopulaDefaultModel(loans, 0.4, "FC", simulations=2048).fit(seed=1)
     np.testing.assert_allclose(fit.contributions()[["VaR", "ES"]], [[3, 3], [0, 0], [0, 0]])
     assert fit.contributions(by="sector")["exposure"].tolist() == [7, 0]
     with pytest.raises(rz.InputError, match=r"pass 0\.999"):

@@ -43,7 +43,7 @@ def simulated():
 
 
 def test_the_published_rank_table(voting):
-    table = rz.FCVAR(voting, lags=2).rank_test(bootstrap=0)
+    table = rz.FCVAR(voting, lags=2).rank_test(resamples=0)
     np.testing.assert_allclose(table["d"], [0.643, 0.569, 0.576, 0.581], atol=0.002)
     np.testing.assert_allclose(table["loglik"], [440.040, 451.174, 452.707, 452.767], atol=0.002)
     assert table["p_value"].isna().all()
@@ -139,7 +139,7 @@ def test_changing_the_future_changes_no_earlier_forecast(yields):
 def test_the_rank_and_lags_are_found(d, method):
     alpha = [[-0.9], [0.5]] if d < 0.5 else [[-0.4], [0.2]]
     model, _ = rz.FCVAR.simulate(seed=1, periods=800, d=d, alpha=alpha, gamma=[], nu=None)
-    table = model.rank_test(bootstrap=19)
+    table = model.rank_test(resamples=19)
     assert table["chosen"].idxmax() == 1
     assert table.loc[1, "method"] == method
     assert model.lag_test(1)["chosen"].idxmax() == 0

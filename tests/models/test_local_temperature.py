@@ -31,7 +31,7 @@ def quick(model):
 
 @pytest.fixture(scope="module")
 def fit():
-    return quick(rz.LocalTemperature(DAILY, unit="F", until=UNTIL))
+    return quick(rz.LocalTemperature(DAILY, units="F", as_of=UNTIL))
 
 
 def spoiled(day, value):
@@ -50,13 +50,13 @@ def spoiled(day, value):
         (DAILY.resample("12h").ffill(), {}, "several rows a day"),
         (DAILY.iloc[:364], {}, "too short.*364 days"),
         (DAILY.iloc[:3], {}, "too short"),
-        (DAILY, {"until": "2016-01-01"}, "too short"),
-        (DAILY, {"until": "2021-01-01"}, "end on 2020-04-30"),
-        (DAILY, {"until": "2019"}, "must be a day"),
-        (DAILY, {"unit": "C"}, "'temperature'.*unit='C'.*pass unit='F'"),
+        (DAILY, {"as_of": "2016-01-01"}, "too short"),
+        (DAILY, {"as_of": "2021-01-01"}, "end on 2020-04-30"),
+        (DAILY, {"as_of": "2019"}, "must be a day"),
+        (DAILY, {"units": "C"}, "'temperature'.*units='C'.*pass units='F'"),
         ((DAILY - 32) / 1.8, {}, "looks like °C"),
-        ((DAILY - 32) / 1.8 + 273.15, {"unit": "C"}, "kelvins"),
-        (DAILY, {"unit": "K"}, "Unknown unit"),
+        ((DAILY - 32) / 1.8 + 273.15, {"units": "C"}, "kelvins"),
+        (DAILY, {"units": "K"}, "Unknown units"),
         (spoiled("2018-03-04", -99), {}, "2018-03-04 holds -99.*missing value"),
         (DAILY.where(DAILY.index.month != 7), {}, "around 0. July"),
         (DAILY * 0 + 60, {}, "hardly vary"),
@@ -72,13 +72,13 @@ def spoiled(day, value):
 @pytest.mark.filterwarnings("ignore::riskzoo.DataWarning")
 def test_bad_input_is_refused(data, settings, message):
     with pytest.raises(rz.InputError, match=message):
-        rz.LocalTemperature(data, **{"unit": "F", **settings})
+        rz.LocalTemperature(data, **{"units": "F", **settings})
 
 
 def test_missing_days_are_counted_and_forecast_across():
     gappy = DAILY.drop(pd.date_range("2018-05-01", "2018-05-10")).drop(pd.Timestamp("2019-12-30"))
     with pytest.warns(rz.DataWarning, match="11 of 1,216 days are missing.*2018-05-01"):
-        model = rz.LocalTemperature(gappy, unit="F", until=UNTIL)
+        model = rz.LocalTemperature(gappy, units="F", as_of=UNTIL)
     fit = quick(model)
     assert fit.residuals()["standardised"].count() == 3 * 365 - 3 - 13 - 2
     assert np.isfinite(fit.predict(3)).all(axis=None)
@@ -90,15 +90,15 @@ def test_missing_days_are_counted_and_forecast_across():
 
 
 def test_time_zones_and_periods_are_calendar_days():
-    plain = rz.LocalTemperature(DAILY, unit="F").priors
+    plain = rz.LocalTemperature(DAILY, units="F").priors
     noon = DAILY.shift(freq="12h").tz_localize("America/New_York")
-    assert rz.LocalTemperature(noon, unit="F").priors == plain
-    assert rz.LocalTemperature(DAILY.to_period("D"), unit="F").priors == plain
+    assert rz.LocalTemperature(noon, units="F").priors == plain
+    assert rz.LocalTemperature(DAILY.to_period("D"), units="F").priors == plain
 
 
 @pytest.mark.slow
 def test_celsius_gives_the_same_answers_as_fahrenheit(fit):
-    celsius = rz.LocalTemperature((DAILY - 32) / 1.8, unit="C", until=UNTIL, base=33 / 1.8)
+    celsius = rz.LocalTemperature((DAILY - 32) / 1.8, units="C", as_of=UNTIL, base=33 / 1.8)
     terms = "HDD", "2020-02-01", "2020-02-29"
     ours, theirs = quick(celsius).price(*terms), fit.price(*terms)
     assert 1.8 * ours["price"] == pytest.approx(theirs["price"], abs=6 * theirs["mc_error"])
@@ -117,7 +117,7 @@ def test_forecasts_are_labelled_by_target_date_and_include_the_leap_day(fit):
 
 def test_changing_the_future_changes_nothing_earlier(fit):
     changed = DAILY.mask(DAILY.index > "2020-02-29", DAILY + 15)
-    other = quick(rz.LocalTemperature(changed, unit="F", until=UNTIL))
+    other = quick(rz.LocalTemperature(changed, units="F", as_of=UNTIL))
     assert other.posterior.identical(fit.posterior)
     papers = [x.model.classical("adaptive", simulations=200) for x in (fit, other)]
     for ours, theirs in ((fit, other), papers):
@@ -130,7 +130,7 @@ def test_changing_the_future_changes_nothing_earlier(fit):
 
 
 def test_a_fit_refuses_origins_that_it_has_seen_past_or_cannot_reach(fit):
-    with pytest.raises(rz.InputError, match="until='2019-06-30'"):
+    with pytest.raises(rz.InputError, match="as_of='2019-06-30'"):
         fit.predict(origin="2019-06-30")
     with pytest.raises(rz.InputError, match="after the last temperature"):
         fit.predict(origin="2020-05-01")
@@ -166,7 +166,7 @@ def test_the_posterior_finds_the_simulated_curves_and_slow_component():
 
 def test_without_the_slow_component_thirty_real_years_fail_the_monthly_check():
     with pytest.warns(rz.DataWarning, match="45 of 11,323 days"):
-        model = rz.LocalTemperature(CLEMSON, unit="F", slow=False)
+        model = rz.LocalTemperature(CLEMSON, units="F", slow=False)
     fit = model.fit(seed=1, draws=25, tune=25, chains=1, progress=False)
     found = {finding.topic: finding for finding in fit.diagnose().findings}
     assert found["monthly variance"].level == "fail"
@@ -177,7 +177,7 @@ def test_without_the_slow_component_thirty_real_years_fail_the_monthly_check():
 
 @pytest.mark.slow
 def test_a_stray_reading_and_too_low_an_order_are_pointed_out():
-    stray = quick(rz.LocalTemperature(spoiled("2018-07-20", 30), unit="F"))
+    stray = quick(rz.LocalTemperature(spoiled("2018-07-20", 30), units="F"))
     assert any("2018-07-2" in found.message for found in stray.diagnose().findings)
     model = rz.LocalTemperature.simulate(seed=1, years=4, order=1, slow=False)[0]
     assert "autocorrelation" in [found.topic for found in quick(model).diagnose().findings]
@@ -187,14 +187,14 @@ def test_a_stray_reading_and_too_low_an_order_are_pointed_out():
 def test_every_plot_draws_and_orders_can_be_compared(fit):
     assert {"backtest", "horizons"} <= set(fit.plot_kinds)
     assert all(fit.plot(kind).axes for kind in fit.plot_kinds)
-    first = quick(rz.LocalTemperature(DAILY, unit="F", until=UNTIL, order=1))
+    first = quick(rz.LocalTemperature(DAILY, units="F", as_of=UNTIL, order=1))
     assert set(rz.compare({"three": fit, "one": first}).index) == {"three", "one"}
 
 
 @pytest.mark.slow
 def test_the_sampler_agrees_with_nuts():
     with pytest.warns(rz.DataWarning):
-        model = rz.LocalTemperature(spoiled("2018-05-05", np.nan)["2018":"2019-03"], unit="F")
+        model = rz.LocalTemperature(spoiled("2018-05-05", np.nan)["2018":"2019-03"], units="F")
     names = ["beta", "trend", "slow_sd", "slow_days", "Lambda", "sigma", "tau_mean", "tau_variance"]
     ours = model.fit(seed=1, chains=2, draws=1500, progress=False).summary(names)
     theirs = model.fit(seed=1, engine="nuts", chains=2, draws=400, tune=300, progress=False)

@@ -18,7 +18,7 @@ WIDE = (3, 5, 8, 12, 17, 23, 30)
 
 @pytest.fixture(scope="module")
 def model():
-    return rz.LocalTemperature(CELSIUS, unit="C", until="2019-12-31")
+    return rz.LocalTemperature(CELSIUS, units="C", as_of="2019-12-31")
 
 
 @pytest.mark.parametrize(
@@ -194,10 +194,10 @@ def test_detrending_follows_a_warming_station():
 @pytest.mark.filterwarnings("ignore::riskzoo.DataWarning")
 def test_bad_options_are_refused(settings, message):
     with pytest.raises(rz.InputError, match=message):
-        rz.LocalTemperature(CELSIUS["2019":"2019"], unit="C").classical(**settings)
+        rz.LocalTemperature(CELSIUS["2019":"2019"], units="C").classical(**settings)
 
 
 def test_a_later_origin_refits_on_the_days_up_to_it(model):
-    later = rz.LocalTemperature(CELSIUS[:"2020-06-30"], unit="C").classical("fixed")
+    later = rz.LocalTemperature(CELSIUS[:"2020-06-30"], units="C").classical("fixed")
     moved = model.classical("fixed").predict(5, origin="2020-06-30")
     pd.testing.assert_frame_equal(moved, later.predict(5))

@@ -239,7 +239,7 @@ def test_a_neighbours_risk_price_is_carried_over_in_either_unit():
         return 0.4 - 0.05 * v.mean() + 0.002 * (v**2).mean()
 
     implied = market.implied_risk_price(quotes_from(market, rule, ["2020-03-30"]))
-    celsius = Known(replace(MODEL._station, unit="C"), variance=np.full(365, 5 / 1.8**2))
+    celsius = Known(replace(MODEL._station, units="C"), variance=np.full(365, 5 / 1.8**2))
     found = celsius.borrow_risk_price(market, implied, *MAY)
     assert found["intercept":"sigma4"].tolist() == pytest.approx([0.4, -0.05, 0.002], abs=1e-6)
     assert found["risk_price"] == pytest.approx(0.2, abs=1e-6)

@@ -192,11 +192,11 @@ def test_the_bootstraps_rough_fits_keep_the_deviance(example, n):
 
 def test_rules_choose_from_the_trace_and_are_bootstrapped():
     for rule, column, sign in (("aicc", "aicc", -1), ("hs", "standardised", 1)):
-        result = Model(SWISS, WOMEN, bandwidth=rule, grid=41).classical(draws=19)
+        result = Model(SWISS, WOMEN, bandwidth=rule, grid=41).classical(resamples=19)
         trace, test = result.trace(), result.test()
         assert result.bandwidth == (sign * trace[column]).idxmax()
         assert rule in trace["chosen_by"][result.bandwidth]
-        assert (test["draws"], test["p_value"]) == (19, 0.05)
+        assert (test["resamples"], test["p_value"]) == (19, 0.05)
         assert test["p_asymptotic"] == trace["p_asymptotic"][result.bandwidth]
     used, residual = result.df + 6, result.table()["deviance"]["residual"]
     aicc = np.log(residual / 872) + 1 + 2 * (used + 1) / (872 - used - 2)
@@ -207,7 +207,7 @@ def test_rules_choose_from_the_trace_and_are_bootstrapped():
 def test_bootstrap_statistics_centre_on_their_degrees_of_freedom(family):
     model = build(family, sample(family, n=400), grid=31, quasi=True)
     smoothers = [model._smoother(h) for h in model._candidates[::3]]
-    shared = {"line": False, "draws": 150, "seed": 0}
+    shared = {"line": False, "resamples": 150, "seed": 0}
     fixed = significance.bootstrap(model._problem, smoothers[1:2], None, **shared)
     assert abs(fixed.mean()) < 0.35
     assert 0.7 < fixed.std() < 1.2
@@ -217,11 +217,11 @@ def test_bootstrap_statistics_centre_on_their_degrees_of_freedom(family):
 
 
 def test_linearity_tells_a_hump_from_a_line():
-    assert Model(SWISS, WOMEN, grid=41).classical(draws=39).linearity()["p_value"] == 1 / 40
+    assert Model(SWISS, WOMEN, grid=41).classical(resamples=39).linearity()["p_value"] == 1 / 40
     chances = []
     for seed in range(12):
         data = sample("gaussian", seed, effect=0).eval("y = y + 3 * x")
-        result = build("gaussian", data, grid=21).classical(draws=19, seed=seed)
+        result = build("gaussian", data, grid=21).classical(resamples=19, seed=seed)
         assert result.test()["p_value"] < 1e-6
         chances.append(result.linearity()["p_value"])
     assert 0.25 < np.mean(chances) < 0.8
@@ -231,12 +231,12 @@ def test_linearity_tells_a_hump_from_a_line():
 
 def test_small_samples_and_rare_events_are_bootstrapped_or_flagged():
     rare = pd.DataFrame({"x": np.arange(400), "y": np.arange(400) % 40 == 7})
-    assert Model("y ~ s(x)", rare, grid=21).classical(draws=19).test()["draws"] == 19
+    assert Model("y ~ s(x)", rare, grid=21).classical(resamples=19).test()["resamples"] == 19
     small = sample("gaussian", n=60)
-    assert build("gaussian", small, grid=21).classical(draws=19).test()["draws"] == 19
+    assert build("gaussian", small, grid=21).classical(resamples=19).test()["resamples"] == 19
     with pytest.warns(rz.FitWarning, match="too small, since there are under 100 rows"):
-        result = build("gaussian", small, calibration="asymptotic").classical()
-    assert result.test()["draws"] == 0
+        result = build("gaussian", small, p_value="asymptotic").classical()
+    assert result.test()["resamples"] == 0
 
 
 def test_screening_gives_each_predictors_own_test_at_equal_df():

@@ -182,7 +182,7 @@ def test_a_real_var_is_not_left_too_narrow():
     returns = np.log(rz.datasets.load("sp500")[["SP500", "JPM"]]).diff()
     data = returns.assign(vol=returns["SP500"].abs().rolling(20).mean().shift()).dropna()
     model = QR("JPM ~ vol", data, tau=0.01)
-    resampled = model.classical(se="bootstrap", replicates=200).summary()
+    resampled = model.classical(cov="bootstrap", resamples=200).summary()
     np.testing.assert_allclose(fit(model).summary("beta")["sd"], resampled["se"], rtol=0.3)
 
 
@@ -230,7 +230,7 @@ def test_a_persistent_series_gets_its_long_run_variance(calibrate):
 
 def test_the_bootstrap_gives_the_posterior_its_width():
     model = QR("foodexp ~ income", ENGEL, tau=0.5, calibrate="bootstrap")
-    classical = model.classical(se="bootstrap", replicates=1000).summary()
+    classical = model.classical(cov="bootstrap", resamples=1000).summary()
     np.testing.assert_allclose(quick(model).summary("beta")["sd"], classical["se"], rtol=0.12)
 
 
@@ -319,7 +319,7 @@ def test_jitter_recovers_the_quantiles_of_counts():
     smooth = whole + (0.75 - counts.cdf(whole - 1)) / counts.pmf(whole)
     table = result.summary("beta")
     assert (abs(table["mean"] - [smooth[0], smooth[1] - smooth[0]]) < 3 * table["sd"]).all()
-    resampled = model.classical(se="bootstrap", replicates=200).summary()
+    resampled = model.classical(cov="bootstrap", resamples=200).summary()
     np.testing.assert_allclose(table["sd"], resampled["se"], rtol=0.3)
     predicted = result.predict({"group": [False, True]})["q0.75"]
     np.testing.assert_array_equal(predicted.round(), whole)

@@ -87,7 +87,7 @@ def test_weighted_correlations_skip_gaps(returns):
 
 def test_bootstrap_error_matches_the_normal_theory_of_a_correlation():
     model, _ = Model.simulate(seed=0, firms=4, sigma=(1.0, 0.9), nu=math.inf, days=400)
-    rows = model.classical(bootstrap=100).summary().filter(like="alpha_pooled", axis=0)
+    rows = model.classical(resamples=100).summary().filter(like="alpha_pooled", axis=0)
     assert (rows["se"] / (1 - rows["estimate"] ** 2)).mean() == pytest.approx(0.05, rel=0.2)
 
 

@@ -89,7 +89,7 @@ def test_classical_errors_match_the_spread_of_estimates():
     design = {"design": "model2", "n": 120, "p": 2, "active": 2, "noise": 1, "tau": 0.25}
     errors = []
     for seed in range(25):
-        model, truth = CoVaR.simulate(seed=seed, strength=0.0, **design)
+        model, truth = CoVaR.simulate(seed=seed, penalty=0.0, **design)
         row = model.classical().summary().loc["beta[x1]"]
         errors.append((row["estimate"] - truth["beta"][0]) / row["se"])
     assert 0.6 < np.sqrt(np.mean(np.square(errors))) < 1.5
@@ -131,7 +131,9 @@ def test_rolling_repeats_single_fits_and_resumes(tables, tmp_path, monkeypatch):
 
 
 def test_rolling_posteriors_have_bounds(tables):
-    found = small(*tables).rolling(step=9, fit={"draws": 50, "tune": 20, "chains": 2}, workers=1)
+    found = small(*tables).rolling(
+        step=9, method="posterior", fit={"draws": 50, "tune": 20, "chains": 2}, workers=1
+    )
     assert (
         found.table["covar"].between(found.table["covar_lower"], found.table["covar_upper"]).all()
     )
@@ -156,7 +158,7 @@ def test_the_regression_layer_gives_each_losss_tail(loss, tmp_path):
         {"a": rng.normal(size=120), "b": rng.normal(size=120), "c": ["u", "v"] * 60}
     )
     data["y"] = 2 * np.tanh(data["a"]) + 0.5 * rng.normal(size=120)
-    model = CoVaR("y ~ .", data, tau=0.1, loss=loss, levels=3)
+    model = CoVaR("y ~ .", data, tau=0.1, loss=loss, quantiles=3)
     fit = rz.load(model.fit(**QUICK).save(tmp_path / "fit.nc"))
     tail = -0.8616 if loss == "expectile" else stats.norm.ppf(0.1)
     true = 2 * np.tanh(data["a"]) + 0.5 * tail
@@ -178,7 +180,7 @@ def test_the_pointwise_likelihood_is_asymmetric_laplace(planted):
 
 def test_an_empty_fit_warns_and_still_answers(tables):
     with pytest.warns(rz.FitWarning, match="no term"):
-        found = small(*tables, strength=50.0).classical()
+        found = small(*tables, penalty=50.0).classical()
     assert found.empty
     assert found.risk()["delta_covar"] == 0
     assert np.isfinite(found.summary().loc["covar", "se"])
@@ -197,7 +199,7 @@ def test_bad_input_is_named(tables):
         ("no target date among", (returns, macro), {"window": 200}),
         ("no target date in '2001", (returns, macro), {"on": "2001-01-01"}),
         ("'state' must be complete", (returns, macro.mask(macro == macro.iloc[40])), {}),
-        ("Did you mean 'scad'", (returns, macro), {"penalty": "SCAD"}),
+        ("Did you mean 'scad'", (returns, macro), {"shrinkage": "SCAD"}),
     ]
     for message, given, settings in cases:
         with pytest.raises(rz.InputError, match=message):
@@ -225,7 +227,7 @@ def test_zions_var_is_breached_as_computed(reference_data):
 @pytest.mark.slow
 @pytest.mark.parametrize("loss", ["expectile", "composite", "l1_l2"])
 def test_the_pymc_form_has_the_samplers_loss(loss):
-    model = CoVaR.simulate(seed=0, design="model2", n=40, p=3, tau=0.25, loss=loss, levels=2)[0]
+    model = CoVaR.simulate(seed=0, design="model2", n=40, p=3, tau=0.25, loss=loss, quantiles=2)[0]
     posterior = sampling.prepare(model._window, model._method, model.priors)[0]
     twin, data = model.to_pymc(["x1"]), posterior.data
     logp, start = twin.compile_logp([twin["y"]], mode="FAST_COMPILE"), twin.initial_point()

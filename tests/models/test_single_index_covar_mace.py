@@ -34,8 +34,8 @@ def direction(fit, like):
     [
         ({"tau": 0.5}, 5, 0.149),
         ({"tau": 0.05}, 5, 0.150),
-        ({"penalty": "scad", "criterion": "gacv"}, 5, 0.150),
-        ({"penalty": "adaptive", "bandwidth": "cv"}, 5, 0.150),
+        ({"shrinkage": "scad", "penalty": "gacv"}, 5, 0.150),
+        ({"shrinkage": "adaptive", "bandwidth": "cv"}, 5, 0.150),
         ({"loss": "expectile"}, 5, 0.150),
         ({"loss": "l1_l2", "weights": "optimal"}, 2, 0.113),
         ({"loss": "composite"}, 2, 0.112),
@@ -50,7 +50,7 @@ def test_recovers_the_papers_second_design(options, active, deviation):
 
 def test_a_flat_kernel_gives_the_linear_estimators():
     x, y, _ = model_2(1, p=5, active=3, noise=3)
-    flat = {"bandwidth": 1e4, "strength": 0.0}
+    flat = {"bandwidth": 1e4, "penalty": 0.0}
     theirs = sm.QuantReg(y, sm.add_constant(x)).fit(0.25).params[1:]
     ours = direction(fit_mace(x, y, Method(0.25, **flat)), theirs)
     assert ours @ theirs / np.linalg.norm(theirs) > 0.999
@@ -137,7 +137,7 @@ def test_wide_fits_ignore_column_order_and_match_their_differences(seed, fitter)
 
 def test_an_empty_fit_is_the_constant_quantile():
     x, y, _ = model_2(3, n=101)
-    fit = fit_mace(x, y, Method(0.25, strength=100.0))
+    fit = fit_mace(x, y, Method(0.25, penalty=100.0))
     assert fit.empty
     assert fit.predict(x[:1]).value == pytest.approx(np.sort(y)[25])
     assert not fit.predict(x[:1]).gradient.any()

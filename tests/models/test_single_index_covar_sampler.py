@@ -45,7 +45,7 @@ def test_the_chain_matches_integration_over_every_support(loss, fewest, most):
     y = x[:, 0] + 0.4 * x[:, 0] ** 2 + 0.5 * rng.normal(size=10)
     prior = IndexPrior(4, 0.6, 0.8, 0.5, (1, 2), fewest, most)
     scale = {"l1_l2": 1.5}.get(loss, 0.4)
-    posterior = IndexPosterior(x, y, Method(0.2, loss, levels=2), y, prior, scale)
+    posterior = IndexPosterior(x, y, Method(0.2, loss, quantiles=2), y, prior, scale)
     data, rho = posterior.data, posterior.loss
 
     def features(direction, link, bend, offsets):

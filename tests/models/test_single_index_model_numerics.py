@@ -56,7 +56,7 @@ def test_three_functions_integrate_to_the_poisson_likelihood():
 
 @pytest.mark.parametrize("name", ["gaussian", "bernoulli", "poisson", "gamma"])
 def test_a_wide_bandwidth_gives_the_glm(name):
-    model = simulated(example=name, missing_share=0, bandwidth=1e4, standardize=False)
+    model = simulated(example=name, missing_share=0, bandwidth=1e4, standardise=False)
     log_gamma = sm.families.Gamma(sm.families.links.Log())
     peers = {"bernoulli": sm.families.Binomial(), "poisson": sm.families.Poisson()}
     peer = {**peers, "gamma": log_gamma}.get(name)
@@ -67,7 +67,7 @@ def test_a_wide_bandwidth_gives_the_glm(name):
 
 
 def test_only_the_printed_covariance_moves_when_x_is_shifted():
-    model = simulated(example=2, missing_share=0.5, selective=False, standardize=False)
+    model = simulated(example=2, missing_share=0.5, selective=False, standardise=False)
     table = model._arguments["data"]
     moved = SingleIndexModel(**{**model._arguments, "data": table.assign(x3=table["x3"] + 50)})
     ours = model.classical()
@@ -97,7 +97,7 @@ def test_a_symmetric_link_is_found():
     rng = np.random.default_rng(0)
     a, b, c = rng.normal(size=(3, 300))
     table = {"a": a, "b": b, "c": c, "y": (0.8 * a - 0.6 * b) ** 2 + rng.normal(0, 0.3, 300)}
-    found = SingleIndexModel("y ~ .", table, standardize=False, **WIDTHS).classical().summary()
+    found = SingleIndexModel("y ~ .", table, standardise=False, **WIDTHS).classical().summary()
     np.testing.assert_allclose(found["estimate"][:3], [0.8, -0.6, 0], atol=0.05)
 
 

@@ -57,7 +57,7 @@ def loans():
 @pytest.mark.parametrize(("balanced", "expected"), [(False, 0.574), (True, 0.598)])
 def test_reference_accuracy_ratios_on_credit_data(loans, balanced, expected):
     formula = "Status ~ Seniority + Time + Age + Expenses + Income + Assets + Amount + Price"
-    settings = {"C": 2560, "r": 3, "select": False, "balanced": balanced, "test": "odd"}
+    settings = {"C": 2560, "r": 3, "select": False, "balanced": balanced, "holdout": "odd"}
     model = rz.SVMRating(formula, loans.assign(odd=loans.index % 2), event="bad", **settings)
     # The enlarged set is all even rows.
     models = {name: (name, False, "enlarged") for name in ("logit", "gaussian")}
@@ -230,7 +230,7 @@ def test_a_gappy_undated_table_works_simply():
 
 
 def test_a_linear_rating_without_a_test_set(loans, tmp_path):
-    settings = {"event": "bad", "kernel": "linear", "test": 0, "floor": 0.2, "select": False}
+    settings = {"event": "bad", "kernel": "linear", "holdout": 0, "floor": 0.2, "select": False}
     fit = run(rz.SVMRating("Status ~ Records + Job", loans.head(3000), **settings))
     assert fit.predict()["probability"].min() == pytest.approx(0.2)
     with pytest.raises(rz.NotApplicableError, match="no test set"):
@@ -247,7 +247,7 @@ def test_findings_name_a_useless_score_remote_rows_and_a_shifted_level(loans):
         late=loans.index >= 2500, noise=np.random.default_rng(0).random(len(loans))
     )
     table = table[~(table["late"] & (table["Status"] == "good") & (table.index % 2 == 0))]
-    settings = {"event": "bad", "test": "late", "C": 100, "r": 0.005, "landmarks": 10}
+    settings = {"event": "bad", "holdout": "late", "C": 100, "r": 0.005, "landmarks": 10}
     fit = run(rz.SVMRating("Status ~ noise", table, **settings), 50)
     topics = {finding.topic for finding in fit.diagnose().findings}
     assert {"ranking", "remote accounts", "PD level"} <= topics
@@ -276,7 +276,7 @@ def test_in_sample_steps_overstate_the_separation(loans):
         ({"end": 1997}, "No account has a known label"),
         ({"date": None}, "holds default dates"),
         ({"event": 1}, "leave out event="),
-        ({"test": 0.3}, "periods= sets the test period"),
+        ({"holdout": 0.3}, "periods= sets the test period"),
         ({"kernel": "linear"}, "no radius"),
         ({"grades": {"A": 0.1, "B": 0.5}}, "rising to 1"),
         ({"grades": {"A": 2, "B": 100}}, "For 2%, pass 0.02"),
@@ -300,7 +300,7 @@ def test_bad_labels_are_refused(loans):
         (loans.assign(y=bad, Income=bad * 7.0), {}, "'Income' gives away the response"),
         (loans.assign(y=bad).head(40), {}, "at least 5 of each class"),
         (loans.assign(y=bad), {"lag": 1}, "lag= needs dated accounts"),
-        (loans.assign(y=bad, t=loans.index % 2), {"test": "t", "firm": "Age"}, "whole firms"),
+        (loans.assign(y=bad, t=loans.index % 2), {"holdout": "t", "firm": "Age"}, "whole firms"),
     ]:
         with pytest.raises(rz.InputError, match=message):
             rz.SVMRating("y ~ Income + Amount", table, **settings)

@@ -430,7 +430,7 @@ def test_the_papers_var_is_in_sample(read):
 
 
 def test_raw_linear_connectedness_is_higher_in_the_crisis(read):
-    model = paper(read, timing="paper", standardize=False, link="linear")
+    model = paper(read, timing="paper", standardise=False, link="linear")
     crisis, calm = (
         model._moved(pd.Timestamp(date)).classical().network().total
         for date in ("2009-03-13", "2013-01-04")
@@ -441,7 +441,7 @@ def test_raw_linear_connectedness_is_higher_in_the_crisis(read):
 @pytest.mark.slow
 def test_a_degenerate_index_step_does_not_stall(read):
     """At the smallest disturbance, the simplex cycles on this firm."""
-    model = paper(read, timing="paper", standardize=False, on="2009-03-13")
+    model = paper(read, timing="paper", standardise=False, on="2009-03-13")
     with warnings.catch_warnings(action="error", category=rz.FitWarning):
         fit, line, _ = _fit_node(model._window, model._method, False, 94)
     assert fit is not line

@@ -53,7 +53,7 @@ class PaperProcedure(Classical):
         self._scenarios, self._seed = scenarios, seed
         self.log_likelihood = None if maximum is None else maximum.log_likelihood
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """`stress_loss` is equation 15. It is integrated exactly, and so has no error."""
         reach = special.ndtri((1 + options.probability("prob", prob)) / 2)
         rows = {} if self._maximum is None else self._estimates(self._maximum, prob, reach)

@@ -79,7 +79,7 @@ class CopulaDefaultModel(Model[CopulaDefaultFit]):
         by sector, or one number for all pairs.
     nu
         With fixed loadings, the degrees of freedom of a Student-t copula. None is Gaussian.
-    scenarios
+    simulations
         The number to simulate. The default falls from 131,072 to 4,096 as the book grows, since a
         granular book needs fewer.
     columns
@@ -137,7 +137,7 @@ class CopulaDefaultModel(Model[CopulaDefaultFit]):
         correlation: Literal["common", "rating"] = "common",
         factor_correlation: Table | float | None = None,
         nu: float | None = None,
-        scenarios: int | None = None,
+        simulations: int | None = None,
         columns: Mapping[str, str] | None = None,
         priors: Priors | None = None,
     ) -> None:
@@ -147,9 +147,11 @@ class CopulaDefaultModel(Model[CopulaDefaultFit]):
         if not isinstance(recovery_floor, str):
             recovery_floor = options.number("recovery_floor", recovery_floor, 0, 1, closed=True)
         nu = None if nu is None or nu == math.inf else options.number("nu", nu, 2)
-        if scenarios is not None:
-            scenarios = options.integer("scenarios", scenarios, engine.LEAST_SCENARIOS)
-            check_size("draw_bytes", 300 * scenarios, f"{scenarios:,} scenarios", "Ask for fewer")
+        if simulations is not None:
+            simulations = options.integer("simulations", simulations, engine.LEAST_SCENARIOS)
+            check_size(
+                "draw_bytes", 300 * simulations, f"{simulations:,} scenarios", "Ask for fewer"
+            )
         loans = LoanTable(portfolio, columns)
         dependence = read_dependence(dependence, loans)
         history, fixed = isinstance(dependence, pd.DataFrame), isinstance(dependence, float | str)
@@ -182,20 +184,24 @@ class CopulaDefaultModel(Model[CopulaDefaultFit]):
         self._factors, factor_correlation = read_factors(loans, factor_correlation, nu)
         rating_pd = None if rating_pd is None else read_rating_pd(rating_pd, columns)
         self._portfolio = loans.read(recovery_floor, horizon, *self._rating_sources(rating_pd))
-        self._loans, self._scenarios = loans, scenarios
+        self._loans, self._scenarios = loans, simulations
 
         arguments = {"portfolio": loans.source, "dependence": dependence, "variant": self._variant}
         arguments |= {"recovery_floor": recovery_floor, "horizon": horizon, "rating_pd": rating_pd}
         arguments |= {"counts": counts, "rating_order": rating_order, "correlation": correlation}
-        arguments |= {"factor_correlation": factor_correlation, "nu": nu, "scenarios": scenarios}
+        arguments |= {
+            "factor_correlation": factor_correlation,
+            "nu": nu,
+            "simulations": simulations,
+        }
         in_force: Any = priors
         super().__init__(arguments | {"columns": columns}, in_force, loans.notes + self._remarks())
 
     @classmethod
     def example(cls, *, small: bool = False) -> Self:
         """A synthetic book of 2,000 obligors, with 30 years of synthetic default counts."""
-        obligors, years, scenarios = (60, 12, 2048) if small else (2000, 30, None)
-        model, _ = cls.simulate(seed=1, obligors=obligors, years=years, scenarios=scenarios)
+        obligors, years, simulations = (60, 12, 2048) if small else (2000, 30, None)
+        model, _ = cls.simulate(seed=1, obligors=obligors, years=years, simulations=simulations)
         return model
 
     @classmethod
@@ -239,7 +245,7 @@ class CopulaDefaultModel(Model[CopulaDefaultFit]):
         *,
         factor_mean: float = -0.03,
         factor_variance: float = 3.05,
-        scenarios: int = 10_000,
+        simulations: int = 10_000,
         seed: int = 0,
     ) -> PaperProcedure:
         """The paper's procedure at point estimates, and maximum likelihood for default counts.
@@ -256,11 +262,12 @@ class CopulaDefaultModel(Model[CopulaDefaultFit]):
             options.number("factor_mean", factor_mean),
             options.number("factor_variance", factor_variance, 0),
         )
-        scenarios, seed = options.integer("scenarios", scenarios), options.integer("seed", seed, 0)
-        check_size("draw_bytes", 200 * scenarios, f"{scenarios:,} scenarios", "Ask for fewer")
+        simulations = options.integer("simulations", simulations)
+        seed = options.integer("seed", seed, 0)
+        check_size("draw_bytes", 200 * simulations, f"{simulations:,} scenarios", "Ask for fewer")
         maximum = None if self._counts is None else self._maximum
         lead = isinstance(self._dependence, DefaultHistory)
-        return PaperProcedure(laws, self._variant, maximum, lead, factor, scenarios, seed)
+        return PaperProcedure(laws, self._variant, maximum, lead, factor, simulations, seed)
 
     def to_pymc(self) -> Any:
         """The posterior of the default-count model. Losses are simulated from its draws."""

@@ -37,7 +37,9 @@ def noise(fit: "Fit", level: float) -> Finding | None:
             f"most {_MOST_ERROR:.0%}."
         )
         more = min((1.5 * error / _MOST_ERROR) ** 2, 100)
-        remedy = f"Build the model with scenarios={1000 * math.ceil(tail.loss.size * more / 1000)}"
+        remedy = (
+            f"Build the model with simulations={1000 * math.ceil(tail.loss.size * more / 1000)}"
+        )
         if fit._draw_count > 1:
             remedy += f", and refit with draws={100 * math.ceil(fit.run.draws * more / 100)}"
         slight = found.es_error < _SLIGHT * fit._draws_at([level])[0]["ES"].std()

@@ -52,14 +52,14 @@ class CopulaDefaultFit(Fit["CopulaDefaultModel"]):
             self._by_draw = dict(zip(self._extras["levels"].tolist(), by_level, strict=True))
         self._latest_parts: tuple[float, Any] | None = None
 
-    def risk(self, levels: float | Sequence[float] = LEVELS, *, prob: float = PROB) -> pd.DataFrame:
+    def risk(self, level: float | Sequence[float] = LEVELS, *, prob: float = PROB) -> pd.DataFrame:
         """Expected loss, VaR, expected shortfall and capital (VaR - EL), by level.
 
         `EL`, `VaR`, `ES` and `capital` are predictive: they allow for the uncertainty of the
         parameters. `_lower` and `_upper` bound what each would be if the parameters were known;
         with fixed parameters they equal the figure. `_mcse` is the simulation's standard error.
         """
-        levels, prob = _checked(levels), options.probability("prob", prob)
+        levels, prob = _checked(level), options.probability("prob", prob)
         expected, rows = self._law().expected_losses[0], []
         for level, draws in zip(levels, self._draws_at(levels), strict=True):
             found = self._tail(level).measures(level)
@@ -73,9 +73,9 @@ class CopulaDefaultFit(Fit["CopulaDefaultModel"]):
         table = pd.DataFrame(rows, index=pd.Index(levels, name="level"))
         return table.assign(capital_mcse=table["VaR_mcse"])
 
-    def risk_draws(self, levels: float | Sequence[float] = LEVELS) -> xr.Dataset:
+    def risk_draws(self, level: float | Sequence[float] = LEVELS) -> xr.Dataset:
         """The posterior of EL, VaR, ES and capital, on 200 representative draws, for ArviZ."""
-        levels = _checked(levels)
+        levels = _checked(level)
         draws = self._draws_at(levels)
         variables: dict[str, Any] = {"EL": ([], draws[0]["EL"][None])}
         for name in ("VaR", "ES", "capital"):
@@ -283,7 +283,7 @@ class CopulaDefaultFit(Fit["CopulaDefaultModel"]):
 
 
 def _checked(levels: float | Sequence[float]) -> list[float]:
-    levels = options.probabilities("levels", levels)
+    levels = options.probabilities("level", levels)
     if levels[-1] > _HIGHEST_LEVEL:
         raise InputError(f"The level {levels[-1]} is too high. Use {_HIGHEST_LEVEL:.8f} or less.")
     return levels

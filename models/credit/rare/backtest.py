@@ -135,7 +135,7 @@ def run_backtest(
     return EventBacktest(forecasts, results.failures)
 
 
-class EventBacktest:
+class EventBacktest(plots.Plotted):
     """Out-of-time forecasts of each method, beside what happened.
 
     Attributes
@@ -180,9 +180,11 @@ class EventBacktest:
         """
         return self._periods.copy()
 
-    def calibration(self, bins: int | Sequence[float] = BINS, prob: float = PROB) -> pd.DataFrame:
+    def calibration(
+        self, bins: int | Sequence[float] = BINS, *, prob: float = PROB
+    ) -> pd.DataFrame:
         """Pooled predicted against observed rates: in 1% bins up to 10%, then in 10% bins."""
-        return self.validation.calibration(bins, prob)
+        return self.validation.calibration(bins, prob=prob)
 
     @cached_property
     def validation(self) -> Validation:
@@ -191,14 +193,6 @@ class EventBacktest:
         scores = {name: table[name].to_numpy() for name in self._methods}
         firms = table["firm"].to_numpy() if "firm" in table else None
         return Validation(table["event"].to_numpy(), scores, clusters=firms)
-
-    @property
-    def plot_kinds(self) -> tuple[str, ...]:
-        return tuple(self._plots())
-
-    def plot(self, kind: str | None = None, **settings: Any) -> plots.Figure:
-        """Draw one of `plot_kinds`, by default the rates and AUC of each period."""
-        return plots.draw(self._plots(), kind, **settings)
 
     def __repr__(self) -> str:
         return plain_text(self.summary())

@@ -51,7 +51,7 @@ class ClassicalRareEvents(Classical):
         self._model, self._cases, self._settings = model, model._cases, model._settings
         self._ensembles: dict[str, list[Any]] = {}
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """The logit's coefficients, and the effects that they imply, as in `fit.summary()`.
 
         Standard errors are clustered by firm and by period, where those are given.

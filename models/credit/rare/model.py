@@ -66,7 +66,7 @@ class RareEventClassifier(Model[RareEventFit]):
         of its own. With both, rows after a firm's first event are removed.
     horizon
         Predict failure in the period this many ahead, given survival until it begins.
-    subsample, subsample_seed
+    subsample, data_seed
         From 10,000 rows on, the posterior keeps about this many non-events for each event; None
         keeps all. The subsample is part of the model, so it has a seed of its own.
     bandwidth, penalty
@@ -122,7 +122,7 @@ class RareEventClassifier(Model[RareEventFit]):
         date: str | None = None,
         horizon: int = 1,
         subsample: float | None = 5,
-        subsample_seed: int = 0,
+        data_seed: int = 0,
         bandwidth: float | str = 3.5,
         penalty: float | str = 1e-5,
         link: str = "probit",
@@ -138,7 +138,7 @@ class RareEventClassifier(Model[RareEventFit]):
         if self._horizon > 1 and (firm is None or date is None):
             raise InputError(f"horizon={horizon} follows firms through time: give firm and date.")
         self._ratio = None if subsample is None else options.number("subsample", subsample, 1)
-        self._seed = options.integer("subsample_seed", subsample_seed, 0)
+        self._seed = options.integer("data_seed", data_seed, 0)
         self._keys = [name for name in (firm, date) if name is not None]
         self._design = design = Design(
             formula, data, missing=missing, also=self._keys, binary=True, event=event

@@ -40,10 +40,10 @@ class RegimeEM(Classical):
 
     title = "EM and state-weighted correlations"
 
-    def __init__(self, residuals: pd.DataFrame, law: np.ndarray, bootstrap: int, seed: int) -> None:
+    def __init__(self, residuals: pd.DataFrame, law: np.ndarray, resamples: int, seed: int) -> None:
         self._panel, self._law = Panel.of(residuals), law
         self._dates, self._firms = residuals.index, coordinate(residuals.columns[1:]).rename("firm")
-        self._bootstrap, self._seed = bootstrap, seed
+        self._resamples, self._seed = resamples, seed
         states = pd.Index(STATES, name="state")
         self.omega = float(law[0])
         self.mu = pd.Series(law[1:3], states, name="mu")
@@ -74,7 +74,7 @@ class RegimeEM(Classical):
         alpha = self.loadings[options.choice("state", state, COLUMNS)].to_numpy()
         return pair_correlation(alpha[None], variance, self._firms)
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         labels = ["omega"]
         labels += [label(*parts) for parts in product(("mu", "sigma", "alpha_mean"), STATES)]
         labels += ["slope_gap_mean"]
@@ -119,7 +119,7 @@ class RegimeEM(Classical):
             law = market.run_em(z[days], self._law, 1e-5)
             return self._estimates(law, np.bincount(days, minlength=z.size))
 
-        return np.array(thread_map(replicate, range(self._bootstrap), title="Bootstrap"))
+        return np.array(thread_map(replicate, range(self._resamples), title="Bootstrap"))
 
     def _table(self, name: str, state: str) -> pd.DataFrame:
         rows = self.summary().loc[[label(name, state, firm) for firm in self._firms]]
@@ -146,7 +146,7 @@ class RegimeEM(Classical):
         yield (
             f"EM reaches a log-likelihood of {self.log_likelihood:,.2f} for the market. The "
             f"weighted correlation is higher in the hectic state for {higher:,} of "
-            f"{len(self._firms):,} firms. Intervals come from {self._bootstrap:,} resamples of "
+            f"{len(self._firms):,} firms. Intervals come from {self._resamples:,} resamples of "
             "whole days. These weights mix the states on days that could be either, so the "
             "classical slope gaps lean toward zero."
         )

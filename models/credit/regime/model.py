@@ -174,10 +174,10 @@ class RegimeFactorLoadings(Model[RegimeFit]):
         truth["slope_gap_mean"] = slope_gap * float(np.mean(sd[0] / sd[1:]))
         return model, truth
 
-    def classical(self, *, bootstrap: int = 400, seed: int = 0) -> RegimeEM:
+    def classical(self, *, resamples: int = 400, seed: int = 0) -> RegimeEM:
         """The paper's EM and weighted correlations. `summary()` runs the bootstrap over days."""
-        bootstrap = options.integer("bootstrap", bootstrap, 20)
-        return RegimeEM(self._residuals(), self._law, bootstrap, options.integer("seed", seed, 0))
+        resamples = options.integer("resamples", resamples, 20)
+        return RegimeEM(self._residuals(), self._law, resamples, options.integer("seed", seed, 0))
 
     def to_pymc(self) -> Any:
         """The raw two-state model on the filtered residuals, with the state summed out."""

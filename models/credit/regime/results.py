@@ -62,7 +62,7 @@ class RegimeFit(Fit["RegimeFactorLoadings"]):
             raise self._not_applicable("GARCH parameters with filter=None", 'filter="garch"')
         return self._extras["filter"].copy()
 
-    def regimes(self, prob: float = PROB) -> pd.DataFrame:
+    def regimes(self, *, prob: float = PROB) -> pd.DataFrame:
         """Each state's share of days, the market's law in it, and the firms' average response."""
         draws = self.posterior
         parts = {
@@ -75,7 +75,7 @@ class RegimeFit(Fit["RegimeFactorLoadings"]):
         rows = pd.MultiIndex.from_product([list(parts), STATES], names=["quantity", "state"])
         return describe(xr.Dataset(parts), prob).set_axis(rows).drop(columns="median")
 
-    def loadings(self, prob: float = PROB) -> pd.DataFrame:
+    def loadings(self, *, prob: float = PROB) -> pd.DataFrame:
         """By firm: mean loadings and slopes in each state, and the intervals of their gaps."""
         columns = {}
         for name in ("alpha", "slope"):

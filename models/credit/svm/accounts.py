@@ -191,7 +191,7 @@ def _equal_periods(first: Any, last: Any, horizon: int, names: tuple[str, ...]) 
         raise InputError(
             f"Labelled accounts run from {quote(first)} to {quote(last)}: too short for "
             f"{len(names)} periods that lie {horizon} months apart, so labels would mature after "
-            "testing starts. Shorten the horizon, do without a test period (test=0), or give a "
+            "testing starts. Shorten the horizon, do without a test period (holdout=0), or give a "
             "ready label and no date= to split by firm."
         )
     width, limits = (spare / len(names)).floor("D"), {}

@@ -52,14 +52,14 @@ class SVMClassical(Classical):
         self._steps = Steps.learn(self._score(problem.x[rows]), problem.y[rows])
         self._quantiles = np.quantile(self._score(problem.x[problem.sets[self._set]]), RANKS)
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """Test accuracy ratios, and PDs. These have no interval: bootstraps fail for step fits."""
         problem = self._problem
         rows: dict[str, dict[str, float]] = {}
         if "test" in problem.sets:
             names = dict.fromkeys([problem.kernel, *_MODELS[:2]])
             check = self._validation({name: (name, False, self._set) for name in names})
-            ratios = check.summary(prob).xs("accuracy_ratio", level="measure")
+            ratios = check.summary(prob=prob).xs("accuracy_ratio", level="measure")
             for name, table in (("accuracy_ratio", ratios), ("ar_gap", verdicts(check, prob))):
                 rows |= {label(name, key): dict(row) for key, row in table.iterrows()}
         rows["mean_pd"] = {"estimate": self._pd(self._score(problem.x[problem.judged])).mean()}
@@ -68,7 +68,7 @@ class SVMClassical(Classical):
         table = pd.DataFrame.from_dict(rows, orient="index")
         return table.reindex(list(rows), columns=["estimate", "se", "lower", "upper"])
 
-    def comparison(self, prob: float = PROB) -> pd.DataFrame:
+    def comparison(self, *, prob: float = PROB) -> pd.DataFrame:
         """The test accuracy ratio of each model, under each way to tune and set to train on.
 
         Intervals come from reweighting the test firms. `exact` is false where the Gaussian
@@ -76,10 +76,10 @@ class SVMClassical(Classical):
         """
         problem, tables = self._problem, {}
         if "test" not in problem.sets:
-            raise NotApplicableError("The comparison needs a test set: see test= and periods=.")
+            raise NotApplicableError("The comparison needs a test set: see holdout= and periods=.")
         for setup, (folds, on) in _SETUPS.items():
             check = self._validation({name: (name, folds, on) for name in _MODELS})
-            table = check.summary(prob).xs("accuracy_ratio", level="measure")
+            table = check.summary(prob=prob).xs("accuracy_ratio", level="measure")
             tuned = [problem.tuned(name, folds=folds) for name in _MODELS[1:]]
             tables[setup] = table.assign(
                 C=[np.nan, tuned[0].C, tuned[1].C],

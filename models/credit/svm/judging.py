@@ -26,5 +26,5 @@ def _concave(check: Validation, name: str) -> bool:
     """A ROC curve is concave unless a safer tenth of the scores clearly defaults more often."""
     score = check._scores[name]
     ranks = {name: training_ranks(np.sort(score), score)}
-    tenths = Validation(check._events, ranks, clusters=check._clusters).calibration(10, 0.98)
+    tenths = Validation(check._events, ranks, clusters=check._clusters).calibration(10, prob=0.98)
     return bool((tenths["lower"].cummax() <= tenths["upper"]).all())

@@ -51,7 +51,7 @@ class SVMRating(Model[SVMRatingFit]):
     periods
         The first and last dates of the "calibration", "validation" and "test" accounts. By
         default, three equal periods that lie a horizon apart.
-    test
+    holdout
         Without dates: the share of firms kept for testing (0.2), or a True/False column that
         marks them. With or without dates, 0 keeps no test set.
     select
@@ -114,7 +114,7 @@ class SVMRating(Model[SVMRatingFit]):
         end: object = None,
         exit: str | None = None,
         periods: Mapping[str, Any] | None = None,
-        test: float | str | None = None,
+        holdout: float | str | None = None,
         select: str | bool = "quadratic",
         kernel: str = "gaussian",
         C: float | None = None,
@@ -140,16 +140,16 @@ class SVMRating(Model[SVMRatingFit]):
         self._floor = options.number("floor", floor, 0, 0.5, closed=True)
         wait, delay = accounts.months("horizon", horizon, 1), accounts.months("lag", lag, 0)
         periods = None if periods is None else accounts.check_periods(periods)
-        if test is not None and not isinstance(test, str):
-            test = options.number("test", test, 0, 0.9, closed=True)
+        if holdout is not None and not isinstance(holdout, str):
+            holdout = options.number("holdout", holdout, 0, 0.9, closed=True)
 
         table = as_table(data)
-        marker = test if isinstance(test, str) else None
+        marker = holdout if isinstance(holdout, str) else None
         roles = [get_column(table, x).name for x in (firm, date, exit, marker) if x is not None]
         table, response, notes = _candidates(formula, table, roles, missing)
         from_dates = response in table and accounts.holds_dates(table[response])
         dated = {"periods": periods, "end": end, "lag": lag or None}
-        _refuse_mismatches(response, from_dates, date, event, exit, test, dated)
+        _refuse_mismatches(response, from_dates, date, event, exit, holdout, dated)
         self._labeller, labelled = None, table
         if date is not None:
             self._labeller = accounts.Labeller(response, firm, date, exit, wait, delay, from_dates)
@@ -170,11 +170,11 @@ class SVMRating(Model[SVMRatingFit]):
         y = design.y
         firms = np.arange(len(y)) if firm is None else pd.factorize(design.table[firm])[0]
         if date is None:
-            share = design.table[marker] if marker else 0.2 if test is None else float(test)
+            share = design.table[marker] if marker else 0.2 if holdout is None else float(holdout)
             sets = accounts.split_by_firm(firms, y, share)
         else:
             dates = accounts.days(design.table, date)
-            sets = accounts.split_by_date(dates, firms, y, wait, periods, test is None)
+            sets = accounts.split_by_date(dates, firms, y, wait, periods, holdout is None)
         # Firms that train are numbered first, so that test rows cannot change their weights.
         order = pd.unique(np.r_[firms[sets["enlarged"]], firms])
         terms = {name: at for name, at in design.terms.items() if name != "Intercept"}
@@ -189,7 +189,7 @@ class SVMRating(Model[SVMRatingFit]):
         source = table[[name for name in table if name in design.source or name == exit]]
         arguments = {"formula": formula, "data": source, "event": event, "firm": firm, "date": date}
         arguments |= {"horizon": horizon, "lag": lag, "end": None if end is None else str(end)}
-        arguments |= {"exit": exit, "periods": periods, "test": test, **settings}
+        arguments |= {"exit": exit, "periods": periods, "holdout": holdout, **settings}
         arguments |= {"grades": None if grades is None else self._grades}
         arguments |= {"floor": self._floor, "missing": missing}
         super().__init__(arguments, resolve_priors(defaults, priors), notes)
@@ -340,7 +340,7 @@ def _refuse_mismatches(
     date: str | None,
     event: object,
     exit: str | None,
-    test: object,
+    holdout: object,
     dated: Mapping[str, object],
 ) -> None:
     """Refuse options that the table's form would leave without effect."""
@@ -355,7 +355,7 @@ def _refuse_mismatches(
             f"exit= and lag= shape labels made from default dates, but {response!r} is a ready "
             "label. Leave them out, or make the default date the response."
         )
-    if date is not None and (test or (test == 0 and "test" in (dated["periods"] or ()))):  # type: ignore[operator]
+    if date is not None and (holdout or (holdout == 0 and "test" in (dated["periods"] or ()))):  # type: ignore[operator]
         raise InputError(
-            f"With dates, periods= sets the test period: leave out test={quote(test)}."
+            f"With dates, periods= sets the test period: leave out holdout={quote(holdout)}."
         )

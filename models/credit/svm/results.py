@@ -106,7 +106,7 @@ class SVMRatingFit(Fit["SVMRating"]):
         """Predicted against observed default rates in each grade that `validate` finds in use."""
         check, grades = self.validate(data, end=end), self.model._grades
         kernel = self.model._problem.kernel
-        table = check.calibration([top for top in grades.values() if top], prob).loc[kernel]
+        table = check.calibration([top for top in grades.values() if top], prob=prob).loc[kernel]
         used = grade_of(check._scores[kernel], grades).remove_unused_categories().categories
         return pd.DataFrame(table.set_axis(used.rename("grade")))
 

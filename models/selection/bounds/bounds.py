@@ -110,11 +110,11 @@ class Bounds:
         """The share of the draws that include each candidate."""
         return pd.Series(self._draws.mean(axis=0), self._terms, name="inclusion")
 
-    def table(self, levels: float | Sequence[float] | None = None) -> pd.DataFrame:
+    def table(self, level: float | Sequence[float] | None = None) -> pd.DataFrame:
         """Each candidate's inclusion, and whether it is in, doubtful or out at each level."""
-        levels = sorted({*LEVELS, self.level}) if levels is None else levels
+        levels = sorted({*LEVELS, self.level}) if level is None else level
         table = self.inclusion().to_frame()
-        for level in options.probabilities("levels", levels):
+        for level in options.probabilities("level", levels):
             table[views.percent(level)] = _WORDS[self.at(level)._status]
         return table.iloc[searches.ranking(self._draws)]
 

@@ -108,7 +108,7 @@ class BootstrapSelection(Classical):
         """The confidence bounds, by default at the model's level."""
         return self._bounds.at(level, side=side)
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """The selector's coefficients, with basic bootstrap intervals.
 
         The resamples take unselected terms to have no effect, so the intervals of small effects

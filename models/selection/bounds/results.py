@@ -47,10 +47,10 @@ class BoundsFit(Fit["ModelConfidenceBounds"]):
         """The credible bounds. The bootstrap's are `fit.model.classical().bounds()`."""
         return self._both["posterior"].at(level, side=side)
 
-    def table(self, levels: float | Sequence[float] | None = None) -> pd.DataFrame:
+    def table(self, level: float | Sequence[float] | None = None) -> pd.DataFrame:
         """Each candidate's inclusion and its place at each level, by bootstrap and by posterior."""
         sources = zip(("bootstrap", "posterior"), self._both.values(), strict=True)
-        table = pd.concat({name: bounds.table(levels) for name, bounds in sources}, axis=1)
+        table = pd.concat({name: bounds.table(level) for name, bounds in sources}, axis=1)
         total = table.xs("inclusion", axis=1, level=1).sum(axis=1).to_numpy()
         return table.iloc[np.argsort(-total, kind="stable")]
 

@@ -69,7 +69,7 @@ class StepwiseResult(Classical):
         centres = {base.label: base.centre for base in factors if base.centre}
         self.centres = pd.Series(centres, dtype=float, name="centre")
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """Coefficients with sandwich errors (HC3), which take the chosen terms as given.
 
         For a 0/1 response the rows are named `score[...]`: they are in units of probability, where

@@ -44,14 +44,14 @@ class AdaptiveStepwise(Model[StepwiseFit]):
     holdout
         The share of rows set aside to judge the fit, a True/False column that marks them, or None.
         They play no part in the search, its stop or the posterior.
-    split_seed
+    data_seed
         Decides which rows are held out and subsampled.
     threshold, alpha
         The |t| to pass, with p candidates and q terms: "adaptive" is √(2 log(p/q)), "ric"
         √(2 log p) and "aic" √2. "bonferroni" tests at `alpha`/p, and "step_up" at q·`alpha`/p.
     interactions
         Whether products and squares are candidates.
-    standard_error
+    cov
         "conservative" is the paper's. "floored" holds it at or above its value under the current
         model. "pooled" is the textbook one, which sparse terms fool.
     keep
@@ -97,20 +97,20 @@ class AdaptiveStepwise(Model[StepwiseFit]):
         weights: str | None = None,
         subsample: float | None = None,
         holdout: float | str | None = 0.2,
-        split_seed: int = 0,
+        data_seed: int = 0,
         threshold: str = Rule.threshold,
         alpha: float = Rule.alpha,
         interactions: bool = Rule.interactions,
-        standard_error: str = Rule.standard_error,
+        cov: str = Rule.cov,
         keep: str | Sequence[str] | None = None,
         max_terms: int = Rule.max_terms,
         extra_steps: int = 5,
         priors: Priors | None = None,
     ) -> None:
-        self._rule = Rule(threshold, alpha, interactions, standard_error, max_terms, extra_steps)
+        self._rule = Rule(threshold, alpha, interactions, cov, max_terms, extra_steps)
         rows: dict[str, Any] = {"event": event, "missing": missing, "weights": weights}
         rows |= {"subsample": subsample, "holdout": holdout}
-        self._study = study = Study(formula, data, **rows, seed=split_seed)
+        self._study = study = Study(formula, data, **rows, seed=data_seed)
         searched = len(study.response.y)
         self._rule.check_size(searched, len(study.features.bases) - 1)
         names = [] if keep is None else np.atleast_1d(np.asarray(keep, dtype=object)).tolist()
@@ -121,7 +121,7 @@ class AdaptiveStepwise(Model[StepwiseFit]):
                 "as many terms as rows."
             )
         self._found: StepwiseResult | None = None
-        arguments = {"formula": formula, "data": study.source, **rows, "split_seed": split_seed}
+        arguments = {"formula": formula, "data": study.source, **rows, "data_seed": data_seed}
         arguments |= {**asdict(self._rule), "keep": names or None}
         super().__init__(
             arguments, resolve_priors(default_priors(study.binary), priors), study.notes
@@ -185,7 +185,7 @@ class AdaptiveStepwise(Model[StepwiseFit]):
         model resamples from the terms of its own formula, so for products to count, write them
         there and pass `interactions=False`.
 
-        `settings` are `threshold`, `alpha`, `interactions`, `standard_error` and `max_terms`.
+        `settings` are `threshold`, `alpha`, `interactions`, `cov` and `max_terms`.
         """
         valid = [field.name for field in fields(Rule) if field.name != "extra_steps"]
         for name in sorted(set(settings) - set(valid)):

@@ -263,9 +263,9 @@ class StepwiseFit(Fit["AdaptiveStepwise"]):
         if rule.threshold == "aic" and found.candidates > 20:
             message = f"AIC passes about 16% of useless terms, and {found.candidates:,} were tried."
             yield Finding("caution", "threshold", message, 'Use threshold="adaptive".')
-        if study.binary and rule.standard_error != "floored":
-            message = f"The {rule.standard_error} standard error lets in sparse terms by chance."
-            yield Finding("caution", "standard error", message, 'Use standard_error="floored".')
+        if study.binary and rule.cov != "floored":
+            message = f"The {rule.cov} standard error lets in sparse terms by chance."
+            yield Finding("caution", "standard error", message, 'Use cov="floored".')
         if study.binary and (rarer := min(y.sum(), (1 - y).sum())) < 10 * count:
             message = f"{count} terms rest on {rarer:.0f} rows of the rarer class: under 10 each."
             yield Finding("caution", "events", message, "Judge the fit on held-out rows only.")

@@ -44,7 +44,7 @@ class Rule:
     threshold: str = "adaptive"
     alpha: float = 0.05
     interactions: bool = True
-    standard_error: str = "floored"
+    cov: str = "floored"
     max_terms: int = 100
     extra_steps: int = 0
 
@@ -52,7 +52,7 @@ class Rule:
         options.choice("threshold", self.threshold, THRESHOLDS)
         options.probability("alpha", self.alpha)
         options.flag("interactions", self.interactions)
-        options.choice("standard_error", self.standard_error, ("floored", "conservative", "pooled"))
+        options.choice("cov", self.cov, ("floored", "conservative", "pooled"))
         options.integer("max_terms", self.max_terms, 0)
         options.integer("extra_steps", self.extra_steps, 0)
 
@@ -255,7 +255,7 @@ class _Sweep:
         self.left -= loading**2
         self.scores -= slope * loading
         self.residuals = self.residuals - slope * direction
-        self.variances = self.response.variances(self.residuals, self.rule.standard_error)
+        self.variances = self.response.variances(self.residuals, self.rule.cov)
         self._bounds: np.ndarray | None = None
 
     def _statistics(self, candidates: np.ndarray) -> np.ndarray:

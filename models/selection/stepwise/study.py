@@ -113,7 +113,7 @@ class Study:
         if self.binary:
             refuse_leaks(self.table, y)
 
-        luck = np.random.default_rng(options.integer("split_seed", seed, 0)).random((2, len(y)))
+        luck = np.random.default_rng(options.integer("data_seed", seed, 0)).random((2, len(y)))
         self.held = self._hold_out(table, holdout, luck[0])
         self.used = ~self.held
         if subsample is not None:

@@ -62,16 +62,16 @@ class Corridors(Classical):
         for message in self._warnings:
             warn(message, FitWarning)
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """The linear coefficients with Wald intervals."""
         fixed = self._backfit.fixed
         se = np.sqrt(np.diag(self._covariance)[:fixed])
         labels = [label("beta", name) for name in self._coefs]
         return wald_table(labels, self._backfit.pilot.coefficients[:fixed], se, prob)
 
-    def coefficients(self, prob: float = PROB) -> pd.DataFrame:
+    def coefficients(self, *, prob: float = PROB) -> pd.DataFrame:
         """`summary()` with empirical likelihood intervals, where rows are independent."""
-        table = self.summary(prob).set_axis(pd.Index(self._coefs, name="coef"))
+        table = self.summary(prob=prob).set_axis(pd.Index(self._coefs, name="coef"))
         if self._cov != "hac":
             table[["el_lower", "el_upper"]] = [
                 self._profile([name]).interval(prob) for name in self._coefs
@@ -95,7 +95,7 @@ class Corridors(Classical):
         """
         return self._terms.copy()
 
-    def curves(self, prob: float = PROB) -> pd.DataFrame:
+    def curves(self, *, prob: float = PROB) -> pd.DataFrame:
         """Each curve with its pointwise interval, its corridor and the line nearest to it.
 
         The corridor stops a bandwidth short of each end.

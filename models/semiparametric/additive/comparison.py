@@ -84,7 +84,7 @@ def held_out(
             fits |= {"GAM": Backfit(train.recast(bendable, SMOOTH)), "as written": written}
         straight = straight_terms(written, level)
         simpler = train.recast(straight, RANK if train.ranks else LINEAR)
-        fits["linearized"] = Backfit(simpler) if straight else written
+        fits["linearised"] = Backfit(simpler) if straight else written
         eta = {
             name: fit.predict(problem.x[test]) + problem.offset[test] for name, fit in fits.items()
         }

@@ -263,17 +263,17 @@ class AdditiveModel(Model[AdditiveFit]):
         with one_blas_thread:
             return Corridors(self, options.probability("level", level), cov, el, scale)
 
-    def linearize(self, *, level: float = 0.95) -> Simplified:
+    def linearise(self, *, level: float = 0.95) -> Simplified:
         """Make a line of each curve whose corridor holds one: the formula, the tests and the model.
 
         A line keeps its term's transform, so it is `rank(x)` by default. Priors are the defaults.
         """
         self._need_curves(self._core.terms)
         tests, formula = self.classical(level=level).terms(), self._simpler(level)
-        tests["linearized"] = tests["p_linear"] > 1 - level
+        tests["linearised"] = tests["p_linear"] > 1 - level
         arguments: dict[str, Any] = self._arguments | {"formula": formula}
         if isinstance(widths := arguments["bandwidth"], Mapping):
-            arguments["bandwidth"] = {k: h for k, h in widths.items() if not tests["linearized"][k]}
+            arguments["bandwidth"] = {k: h for k, h in widths.items() if not tests["linearised"][k]}
         return Simplified(formula, tests, type(self)(**arguments))
 
     def cross_validate(
@@ -289,7 +289,7 @@ class AdditiveModel(Model[AdditiveFit]):
         """Compare the classical fits of several forms of this model on `k` held-out folds.
 
         "GLM" has every term linear, and "GAM" every continuous one smooth. The formula "as written"
-        is added if it is neither, and "linearized" is `linearize(level=level)` within each fold.
+        is added if it is neither, and "linearised" is `linearise(level=level)` within each fold.
         Folds are stratified, or contiguous with `hac_lags`.
         """
         problem, rows = self._problem, len(self._problem.y)

@@ -51,11 +51,11 @@ class AdditiveFit(Fit["AdditiveModel"]):
         tests = self.model.classical().terms()
         return self._shapes().join(tests[["knots", "bandwidth", "p_zero", "p_linear"]])
 
-    def coefficients(self, prob: float = PROB) -> pd.DataFrame:
+    def coefficients(self, *, prob: float = PROB) -> pd.DataFrame:
         """The linear coefficients: posterior, Wald and empirical likelihood intervals together."""
         return self._beside(self.model.classical(), prob)
 
-    def curves(self, prob: float = PROB, *, level: float = 0.95) -> pd.DataFrame:
+    def curves(self, *, prob: float = PROB, level: float = 0.95) -> pd.DataFrame:
         """Each curve with its pointwise interval, and a band that holds all of it at `level`."""
         self.model._need_curves(self._core.terms)
         level, tables = options.probability("level", level), {}
@@ -136,7 +136,7 @@ class AdditiveFit(Fit["AdditiveModel"]):
         return pd.concat([self._extras["states"], sizes], axis=1).rename_axis("term")
 
     def _beside(self, classical: Corridors, prob: float) -> pd.DataFrame:
-        theirs = classical.coefficients(prob).drop(columns="se")
+        theirs = classical.coefficients(prob=prob).drop(columns="se")
         table = self.summary("beta", prob=prob)[["mean", "lower", "upper"]].set_axis(theirs.index)
         for name in {"odds_ratio", "rate_ratio"} & set(self.posterior):
             table[name] = np.median(stacked(self.posterior[name]), axis=0)

@@ -36,8 +36,9 @@ class DevianceAnalysis(Classical):
 
     title = "Integrated likelihood estimate"
 
-    def __init__(self, model: "PartiallyLinearDeviance", draws: int, seed: int) -> None:
-        self._model, self._problem, self._draws, self._seed = model, model._problem, draws, seed
+    def __init__(self, model: "PartiallyLinearDeviance", resamples: int, seed: int) -> None:
+        self._model, self._problem = model, model._problem
+        self._resamples, self._seed = resamples, seed
         self._work: dict[str, Any] = {}
         self._smoothers = [model._smoother(h) for h in model._tested]
         widest, rows = self._smoothers[-1], len(self._problem.y)
@@ -55,8 +56,8 @@ class DevianceAnalysis(Classical):
     def test(self) -> pd.Series:
         """The test that the curve is constant.
 
-        `p_asymptotic` takes the bandwidth as fixed. With `draws` above zero, `p_value` is from the
-        bootstrap, and cannot fall below 1 / (draws + 1).
+        `p_asymptotic` takes the bandwidth as fixed. With `resamples` above zero, `p_value` is from
+        the bootstrap, and cannot fall below 1 / (resamples + 1).
         """
         return self._constant.copy()
 
@@ -110,13 +111,13 @@ class DevianceAnalysis(Classical):
         """The test at each candidate bandwidth, as if it were fixed, and the rules that pick it."""
         return self._trace.copy()
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """The coefficients and the contrasts. The intercept is that of a curve with mean zero."""
-        tables = {"beta": self.coefficients(prob), "contrast": self.contrasts(prob=prob)}
+        tables = {"beta": self.coefficients(prob=prob), "contrast": self.contrasts(prob=prob)}
         table = pd.concat(tables)[["estimate", "se", "lower", "upper"]]
         return table.set_axis([label(*key) for key in table.index])
 
-    def coefficients(self, prob: float = PROB) -> pd.DataFrame:
+    def coefficients(self, *, prob: float = PROB) -> pd.DataFrame:
         """The linear coefficients, with their odds or rate ratios."""
         fit, z = self._estimate, self._model._rows.z
         slopes = np.eye(z.shape[1], len(fit.parameters), fit.beta.size) / z.std(axis=0)[:, None]
@@ -133,7 +134,7 @@ class DevianceAnalysis(Classical):
         table = ends.join(wald_table(ends.index, *fit.apply(end - start), prob))
         return self._with_ratios(table.rename_axis("pair"))
 
-    def curves(self, prob: float = PROB) -> pd.DataFrame:
+    def curves(self, *, prob: float = PROB) -> pd.DataFrame:
         """The curve, with mean zero over the rows, and its slope. Masked points have neither."""
         fit, points = self._estimate, self._model._points
         position = pd.Index(np.linspace(0, 1, len(points)).round(12))
@@ -186,26 +187,26 @@ class DevianceAnalysis(Classical):
 
     @cached_property
     def _constant(self) -> pd.Series:
-        asked = self._model._arguments["calibration"]
+        asked = self._model._arguments["p_value"]
         resample = asked == "bootstrap" or (asked == "auto" and self._rough is not None)
-        return self._test(self._tested, line=False, draws=self._draws * resample)
+        return self._test(self._tested, line=False, resamples=self._resamples * resample)
 
     @cached_property
     def _line(self) -> pd.Series:
         found = significance.trace(self._problem, self._smoothers, line=True)
-        return self._test(found, line=True, draws=self._draws).drop("p_asymptotic")
+        return self._test(found, line=True, resamples=self._resamples).drop("p_asymptotic")
 
-    def _test(self, found: significance.Trace, *, line: bool, draws: int) -> pd.Series:
+    def _test(self, found: significance.Trace, *, line: bool, resamples: int) -> pd.Series:
         problem, rule = self._problem, self._model._rule
         best = choose(found, rule)
         row = {name: found[name][best] for name in ("deviance", "df", "dispersion")}
         chance = limit = p_value(problem, **row, left=found["left"][best])
-        if draws:
-            settings: Any = {"line": line, "draws": draws, "seed": self._seed} | self._work
+        if resamples:
+            settings: Any = {"line": line, "resamples": resamples, "seed": self._seed} | self._work
             null = significance.bootstrap(problem, self._smoothers, rule, **settings)
-            chance = (1 + np.sum(~(null < found["standardised"][best]))) / (draws + 1)
+            chance = (1 + np.sum(~(null < found["standardised"][best]))) / (resamples + 1)
         row |= {"bandwidth": self._smoothers[best].bandwidth, "p_value": chance}
-        return pd.Series(row | {"p_asymptotic": limit, "draws": draws}, dtype=float)
+        return pd.Series(row | {"p_asymptotic": limit, "resamples": resamples}, dtype=float)
 
     @cached_property
     def _trace(self) -> pd.DataFrame:
@@ -239,9 +240,9 @@ class DevianceAnalysis(Classical):
     def _verdict(self) -> str:
         test, rule = self._constant, self._model._rule
         source = "F" if self._problem.dispersed else "χ²"
-        if draws := int(test["draws"]):
-            source = f"{draws:,} bootstrap draws"
-            source += ", the least they can give" * bool(test["p_value"] < 1.5 / (draws + 1))
+        if resamples := int(test["resamples"]):
+            source = f"{resamples:,} bootstrap samples"
+            source += ", the least they can give" * bool(test["p_value"] < 1.5 / (resamples + 1))
         chance = f"= {test['p_value']:.2g}" if test["p_value"] > 1e-300 else "< 1e-300"
         return (
             f"A curve in {self._model._term} lowers the deviance by {test['deviance']:,.4g} on "
@@ -266,8 +267,8 @@ class DevianceAnalysis(Classical):
                 "separation. The deviance is still finite. Widen the bandwidth, take a log, or use "
                 'transform="rank".'
             )
-        if self._rough and model._arguments["calibration"] == "asymptotic":
-            yield f'The p-value may be too small, since {self._rough}. Use calibration="bootstrap".'
+        if self._rough and model._arguments["p_value"] == "asymptotic":
+            yield f'The p-value may be too small, since {self._rough}. Use p_value="bootstrap".'
         for found in model._overdispersion(fit.solution.pearson / fit.left, fit.null.eta):
             yield f"{found.message} {found.remedy}"
 

@@ -69,7 +69,7 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
         The number of points over the range of x, or `(low, high, number)`.
     update
         "newton" maximises the integrated likelihood in α. The "paper"'s step nearly does.
-    calibration
+    p_value
         The test's p-value is "asymptotic", or from a "bootstrap". "auto" bootstraps for a selected
         bandwidth, under 100 rows, or under five events for each degree of freedom.
     contrasts
@@ -115,7 +115,7 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
         degree: int = 1,
         grid: int | tuple[float, float, int] = 201,
         update: str = "newton",
-        calibration: str = "auto",
+        p_value: str = "auto",
         contrasts: Pairs | None = None,
         event: object = None,
         missing: str = "raise",
@@ -123,7 +123,7 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
     ) -> None:
         options.choice("family", family, ("bernoulli", "binomial", "poisson", "gaussian"))
         options.choice("update", update, ("newton", "paper"))
-        options.choice("calibration", calibration, ("auto", "asymptotic", "bootstrap"))
+        options.choice("p_value", p_value, ("auto", "asymptotic", "bootstrap"))
         self._ranks = options.choice("transform", transform, ("minmax", "rank")) == "rank"
         self._degree = options.choice("degree", options.integer("degree", degree, 0), range(4))
         quasi = options.flag("quasi", quasi) and family != "gaussian"
@@ -185,7 +185,7 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
             "exposure": exposure, "quasi": quasi, "transform": transform, "bandwidth": bandwidth,
             "candidates": None if candidates is None else self._candidates, "degree": degree,
             "grid": grid if np.isscalar(grid) else tuple(grid), "update": update,
-            "calibration": calibration,
+            "p_value": p_value,
             "contrasts": None if contrasts is None else list(self._pairs.values()),
             "event": event, "missing": missing,
         }  # fmt: skip
@@ -228,10 +228,15 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
         }
 
     def classical(
-        self, *, draws: int = 199, seed: int = 0, cores: int | None = None, progress: bool = True
+        self,
+        *,
+        resamples: int = 199,
+        seed: int = 0,
+        cores: int | None = None,
+        progress: bool = True,
     ) -> DevianceAnalysis:
-        """The deviance tables, the test, and the kernel curve. A bootstrap takes these `draws`."""
-        key = options.integer("draws", draws, 19), options.integer("seed", seed, 0)
+        """The deviance tables, the test, and the kernel curve. Any bootstrap takes `resamples`."""
+        key = options.integer("resamples", resamples, 19), options.integer("seed", seed, 0)
         work = _work(cores, progress)
         if key not in self._analyses:
             self._analyses[key] = DevianceAnalysis(self, *key)

@@ -47,7 +47,7 @@ class DevianceFit(Fit["PartiallyLinearDeviance"]):
         """
         return self._extras["states"].rename_axis("term")
 
-    def decomposition(self, prob: float = PROB) -> pd.DataFrame:
+    def decomposition(self, *, prob: float = PROB) -> pd.DataFrame:
         """Each part of the explained deviance, and its share, with intervals."""
         columns = {}
         for name, prefix in (("deviance", ""), ("share", "share_")):
@@ -56,7 +56,7 @@ class DevianceFit(Fit["PartiallyLinearDeviance"]):
             columns[f"{prefix}lower"], columns[f"{prefix}upper"] = interval(draws, prob)
         return pd.DataFrame(columns, self.posterior.indexes["part"])
 
-    def coefficients(self, prob: float = PROB) -> pd.DataFrame:
+    def coefficients(self, *, prob: float = PROB) -> pd.DataFrame:
         """The linear coefficients, with their odds or rate ratios."""
         return self._effects(stacked(self.posterior["beta"]), self.posterior.indexes["coef"], prob)
 
@@ -68,7 +68,7 @@ class DevianceFit(Fit["PartiallyLinearDeviance"]):
         table = ends.join(self._effects(end - start, ends.index, prob))
         return table.assign(positive=np.mean(end > start, axis=0))
 
-    def curves(self, prob: float = PROB, *, level: float = 0.95) -> pd.DataFrame:
+    def curves(self, *, prob: float = PROB, level: float = 0.95) -> pd.DataFrame:
         """The curve with its pointwise interval, a band for all of it at `level`, and its slope."""
         model, draws = self.model, self._curve(_GRID)
         slopes = self._curve(_GRID, 1) / np.ptp(model._problem.x)

@@ -58,7 +58,7 @@ def bootstrap(
     rule: object,
     *,
     line: bool,
-    draws: int,
+    resamples: int,
     seed: int,
     **work: Any,
 ) -> np.ndarray:
@@ -79,7 +79,7 @@ def bootstrap(
         found = trace(problem._replace(y=y), smoothers, line=line, rough=True)
         return float(found["standardised"][choose(found, rule)])
 
-    streams = np.random.SeedSequence(seed).spawn(draws)
+    streams = np.random.SeedSequence(seed).spawn(resamples)
     return np.array(thread_map(one, streams, title="Bootstrap", **work))
 
 

@@ -51,7 +51,7 @@ def sample(model: "SingleIndexModel", run: Run) -> Sample:
             rng, eta = run.rng("imputed", k), draws.eta(group.z[~group.seen])
             imputed[:, model._member[gone] == k] = responses(rng, family, eta, draws, residuals)
         part = {
-            "beta": group.beta(omega, model._arguments["standardize"]),
+            "beta": group.beta(omega, model._arguments["standardise"]),
             "population_mean": population_mean(run.rng("weights", k), family, draws, group.z),
             **({"sigma": sigma[:, 0]} if "sigma" in model._priors else {}),
             "beta_original": group.beta(omega, False),
@@ -94,9 +94,9 @@ def _classical(model: "SingleIndexModel") -> dict[str, Any]:
     iterated, plain = (
         SingleIndexClassical(model, method, "corrected") for method in ("iterated", "complete_case")
     )
-    standardized, linear, others = model._arguments["standardize"], [], []
+    standardised, linear, others = model._arguments["standardise"], [], []
     for group, state, other in zip(model._groups, iterated._states, plain._states, strict=True):
-        linear.append(linear_direction(state, group, standardized))
+        linear.append(linear_direction(state, group, standardised))
         others.append(np.full(len(state.omega), np.copysign(1, other.omega @ state.omega)))
     labels, columns = model._beta_labels, ["estimate", "se"]
     complete = plain.summary().loc[labels, columns]

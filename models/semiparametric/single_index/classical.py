@@ -24,23 +24,23 @@ if TYPE_CHECKING:
     from .model import SingleIndexModel
 
 
-def beta_covariance(group: Group, omega: Any, effects: np.ndarray, standardized: bool) -> Any:
+def beta_covariance(group: Group, omega: Any, effects: np.ndarray, standardised: bool) -> Any:
     """From each row's effect on `omega`, of any length, to the covariance of unit-length β."""
-    matrix = group.unwhitening(standardized)
+    matrix = group.unwhitening(standardised)
     beta = unit(vector := matrix @ omega)
     effects = effects @ matrix.T @ (np.eye(len(beta)) - np.outer(beta, beta))
     return effects.T @ effects / (vector @ vector)
 
 
-def linear_direction(state: State, group: Group, standardized: bool) -> tuple[Any, Any]:
+def linear_direction(state: State, group: Group, standardised: bool) -> tuple[Any, Any]:
     """The linear GLM's slopes at unit length, and their sandwich errors."""
     z, y = group.z[group.seen], group.y[group.seen]
     glm = linear_fit(z, y, state.family)
     scores = state.family.working(y, glm.eta)[0][:, None] * np.c_[np.ones(len(y)), z]
     effects = scores @ np.linalg.pinv(glm.information, hermitian=True)[:, 1:]
     slopes = glm.coefficients[1:] * np.copysign(1, glm.coefficients[1:] @ state.omega)
-    covariance = beta_covariance(group, slopes, effects, standardized)
-    return group.beta(slopes, standardized), np.sqrt(np.diag(covariance))
+    covariance = beta_covariance(group, slopes, effects, standardised)
+    return group.beta(slopes, standardised), np.sqrt(np.diag(covariance))
 
 
 class SingleIndexClassical(Classical):
@@ -52,7 +52,7 @@ class SingleIndexClassical(Classical):
         self, model: "SingleIndexModel", method: str, cov: str, resamples: int = 0, seed: int = 0
     ) -> None:
         self._model, self.method, self.cov = model, method, cov
-        self._standardized = model._arguments["standardize"]
+        self._standardised = model._arguments["standardise"]
         self._solutions = model._solve(method)
         self._states = [solution.state for solution in self._solutions]
         self._covariances, self._mean_errors = [], []
@@ -61,17 +61,17 @@ class SingleIndexClassical(Classical):
                 self._bootstrap(k, resamples, seed) if cov == "bootstrap" else influence(state)
             )
             self._covariances.append(
-                printed_covariance(state, group, self._standardized)
+                printed_covariance(state, group, self._standardised)
                 if cov == "paper"
-                else beta_covariance(group, state.omega, effects[:, :-1], self._standardized)
+                else beta_covariance(group, state.omega, effects[:, :-1], self._standardised)
             )
             self._mean_errors.append(np.linalg.norm(effects[:, -1]))
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """The unit-length direction, and the mean response over all rows."""
         groups = self._model._groups
         betas = [
-            group.beta(state.omega, self._standardized)
+            group.beta(state.omega, self._standardised)
             for group, state in zip(groups, self._states, strict=True)
         ]
         labels = self._model._beta_labels + [label("population_mean", *g.key) for g in groups]

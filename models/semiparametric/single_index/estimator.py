@@ -238,10 +238,10 @@ def influence(state: State) -> np.ndarray:
     return np.column_stack([on_direction @ tangent(state.omega).T, on_mean - on_mean.mean()])
 
 
-def printed_covariance(state: State, group: Group, standardized: bool) -> np.ndarray:
+def printed_covariance(state: State, group: Group, standardised: bool) -> np.ndarray:
     """The covariance of β as the paper prints it. It is too small, and moves when x is shifted."""
-    x = (group.x - group.centre) / group.sd if standardized else group.x
-    beta, (score, weight) = group.beta(state.omega, standardized), state.working
+    x = (group.x - group.centre) / group.sd if standardised else group.x
+    beta, (score, weight) = group.beta(state.omega, standardised), state.working
     slope = state.link.derivative(state.t) / np.std(x @ beta)
     expected = local_mean(state.t, x, state.t, state.b, state.kernel, linear=True)
     plane = tangent(beta)

@@ -60,7 +60,7 @@ class SingleIndexModel(Model[SingleIndexFit]):
         Under "bernoulli", the value that marks the event; by default 1, True or "yes".
     by
         A column whose groups each get their own index and link.
-    standardize
+    standardise
         Report `beta`, and read `init`, for predictors scaled to unit variance in each group.
     init
         The first direction: "fusion", the best of sliced inverse regression, the GLM and the
@@ -110,7 +110,7 @@ class SingleIndexModel(Model[SingleIndexFit]):
         family: str | Functions = "gaussian",
         event: object = None,
         by: str | None = None,
-        standardize: bool = True,
+        standardise: bool = True,
         init: str | Sequence[float] = "fusion",
         kernel: str = "gaussian",
         bandwidth: float | None = None,
@@ -127,7 +127,7 @@ class SingleIndexModel(Model[SingleIndexFit]):
         widths = {"bandwidth": bandwidth, "imputation_bandwidth": imputation_bandwidth}
         widths = {k: x if x is None else options.number(k, x, 0.01) for k, x in widths.items()}
         arguments = {"formula": formula, "data": None, "family": family, "event": event, "by": by}
-        arguments |= {"standardize": options.flag("standardize", standardize), "init": init}
+        arguments |= {"standardise": options.flag("standardise", standardise), "init": init}
         arguments |= {"kernel": options.choice("kernel", kernel, _KERNELS), **widths}
         arguments |= {"missing": options.choice("missing", missing, ("raise", "drop"))}
 
@@ -199,7 +199,7 @@ class SingleIndexModel(Model[SingleIndexFit]):
         model = cls("y ~ .", table, **{"family": recipe.family, **settings})
         x, (nodes, masses) = model._x, special.roots_hermitenorm(61)
         truth = {
-            "beta": unit(beta * x.std(axis=0)) if model._arguments["standardize"] else beta,
+            "beta": unit(beta * x.std(axis=0)) if model._arguments["standardise"] else beta,
             "population_mean": mean_of(recipe, 2 * beta.sum() + nodes) @ masses / masses.sum(),
             "link": recipe.link(np.mean(x @ beta) + np.std(x @ beta) * GRID),
         }
@@ -414,7 +414,7 @@ class SingleIndexModel(Model[SingleIndexFit]):
                 _KERNELS[given["kernel"]],
                 init
                 if isinstance(init, str)
-                else group.omega(np.array(init), given["standardize"]),
+                else group.omega(np.array(init), given["standardise"]),
                 given["imputation_bandwidth"],
                 given["bandwidth"],
             )

@@ -163,15 +163,15 @@ class Group:
     def whiten(self, x: np.ndarray) -> np.ndarray:
         return np.asarray((x - self.centre) / self.sd @ self._inverse)
 
-    def unwhitening(self, standardized: bool) -> np.ndarray:
+    def unwhitening(self, standardised: bool) -> np.ndarray:
         """The matrix that takes ω to a multiple of β."""
-        return self._inverse if standardized else self._inverse / self.sd[:, None]
+        return self._inverse if standardised else self._inverse / self.sd[:, None]
 
-    def beta(self, omega: np.ndarray, standardized: bool) -> np.ndarray:
-        return unit(omega @ self.unwhitening(standardized).T)
+    def beta(self, omega: np.ndarray, standardised: bool) -> np.ndarray:
+        return unit(omega @ self.unwhitening(standardised).T)
 
-    def omega(self, beta: np.ndarray, standardized: bool) -> np.ndarray:
-        return unit((beta if standardized else beta * self.sd) @ self._root.T)
+    def omega(self, beta: np.ndarray, standardised: bool) -> np.ndarray:
+        return unit((beta if standardised else beta * self.sd) @ self._root.T)
 
     def oriented(self, omega: np.ndarray) -> np.ndarray:
         """The sign that makes the largest standardised coefficient positive."""

@@ -339,7 +339,7 @@ class SingleIndexFit(Fit["SingleIndexModel"]):
         table.columns = pd.Index(
             [a.replace("_", " ").replace("glm", "GLM") if b == "estimate" else b for a, b in table]
         )
-        units = "standardised predictors" if model._arguments["standardize"] else "original units"
+        units = "standardised predictors" if model._arguments["standardise"] else "original units"
         caption = (
             f"The weights of the index ({units}, unit length), each with its standard error. "
             "Imputing does not make them more precise than the complete-case ones."

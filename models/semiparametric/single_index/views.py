@@ -108,7 +108,7 @@ def direction(model: "SingleIndexModel", tables: Mapping[str, pd.DataFrame]) -> 
     height = 1.2 + len(names) * (0.2 + 0.07 * len(tables))
     figure, axes = plots.panels(count, columns=2, height=height, sharex=True, sharey=True)
     labels = np.reshape(model._beta_labels, (count, -1))
-    units = "standardised predictors" if model._arguments["standardize"] else "original units"
+    units = "standardised predictors" if model._arguments["standardise"] else "original units"
     for axis, rows, title in zip(axes, labels, model._titles, strict=True):
         parts = {name: table.loc[rows].set_axis(names) for name, table in tables.items()}
         axis.axvline(0, color=GREY, linewidth=0.8)

@@ -41,7 +41,7 @@ class LocalCIR(Classical):
         history: History,
         lengths: Sequence[int],
         calibration: local.Calibration,
-        rho: float,
+        risk_share: float,
         horizon: int,
         benchmarks: Sequence[int],
         seed: int,
@@ -59,10 +59,14 @@ class LocalCIR(Classical):
         estimates = self._estimates(ends - grid[chosen], ends)
         self.path = pd.DataFrame(choice, estimates.index).join(estimates)
         self.statistics = pd.DataFrame(tests, estimates.index, steps)
-        columns = {"window": grid[1:-1], **calibration._asdict(), "bound": rho * calibration.bound}
+        columns = {
+            "window": grid[1:-1],
+            **calibration._asdict(),
+            "bound": risk_share * calibration.bound,
+        }
         self.critical_values = pd.DataFrame(columns, steps, copy=True)
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """The estimates at the last date. `age` is the length of the chosen window."""
         today, sums = self.path.iloc[-1], self._history.sums
         n, sigma = int(today["window"]), today["sigma"]

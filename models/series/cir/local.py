@@ -148,15 +148,15 @@ class Calibration(NamedTuple):
 
 @lru_cache(maxsize=64)
 def calibrate(
-    null: Null, lengths: tuple[int, ...], power: float, rho: float, paths: int, seed: int
+    null: Null, lengths: tuple[int, ...], power: float, risk_share: float, paths: int, seed: int
 ) -> Calibration:
     """Non-increasing critical values that meet the propagation condition (15) on null paths."""
     tests, losses, bound = null_cases(null, lengths, power, paths, np.random.default_rng(seed))
-    raw = np.maximum(calibrate_windows(tests, losses, rho * bound, cumulative=False), 0)
+    raw = np.maximum(calibrate_windows(tests, losses, risk_share * bound, cumulative=False), 0)
     critical = optimize.isotonic_regression(raw, increasing=False).x
     # The fit lowers some values, which can overspend the risk.
     while (risk := window_risk(chosen := select_window(tests, critical), losses)).max() > (
-        rho * bound
+        risk_share * bound
     ):
         critical = 1.002 * critical + 0.01
     stopped = (chosen[:, None] <= np.arange(raw.size)).mean(axis=0)

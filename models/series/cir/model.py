@@ -207,8 +207,8 @@ class AdaptiveCIR(Model[CIRFit]):
         self,
         *,
         power: float = 0.5,
-        rho: float = 0.2,
-        paths: int = 5000,
+        risk_share: float = 0.2,
+        simulations: int = 5000,
         benchmarks: Sequence[int] | None = None,
         seed: int = 0,
     ) -> LocalCIR:
@@ -216,20 +216,23 @@ class AdaptiveCIR(Model[CIRFit]):
 
         Parameters
         ----------
-        power, rho
-            False alarms may cost a share `rho` of the estimation risk, measured by a log-likelihood
-            ratio to this `power`. A lower `rho` gives longer windows.
-        paths, seed
+        power, risk_share
+            False alarms may cost this share of the estimation risk, measured by a log-likelihood
+            ratio to this `power`. A lower share gives longer windows.
+        simulations, seed
             The simulation of the critical values.
         benchmarks
             Lengths of moving windows to compare with. By default 1, 2 and 3 times `training`, where
             they take no more than half of the series.
         """
         history, seed = self._history, options.integer("seed", seed, 0)
-        power, rho = options.number("power", power, 0, 4), options.number("rho", rho, 0)
-        paths, first = options.integer("paths", paths, 100), history.training
-        size = 48 * paths * len(self._lengths) ** 2 + 8000 * self._lengths[-1]
-        check_size("draw_bytes", size, "The calibration", "Use fewer paths or windows")
+        power, risk_share = (
+            options.number("power", power, 0, 4),
+            options.number("risk_share", risk_share, 0),
+        )
+        simulations, first = options.integer("simulations", simulations, 100), history.training
+        size = 48 * simulations * len(self._lengths) ** 2 + 8000 * self._lengths[-1]
+        check_size("draw_bytes", size, "The calibration", "Use fewer simulations or windows")
         if benchmarks is None:
             benchmarks = [first, *(n for n in (2 * first, 3 * first) if 2 * n <= history.steps)]
         fixed = [options.integer("benchmarks", n, 5) for n in np.atleast_1d(benchmarks).tolist()]
@@ -239,8 +242,8 @@ class AdaptiveCIR(Model[CIRFit]):
                 f"{history.steps:,}. Use shorter windows."
             )
         null = local.null_model(history, self._lengths[-2], self._look_ahead)
-        calibration = local.calibrate(null, self._lengths, power, rho, paths, seed)
-        return LocalCIR(history, self._lengths, calibration, rho, self._horizon, fixed, seed)
+        calibration = local.calibrate(null, self._lengths, power, risk_share, simulations, seed)
+        return LocalCIR(history, self._lengths, calibration, risk_share, self._horizon, fixed, seed)
 
     def to_pymc(self, breaks: Sequence[Any] = ()) -> Any:
         """The model given its `breaks`, the first dates of new regimes; by default it has none.

@@ -109,7 +109,7 @@ class CIRFit(Fit["AdaptiveCIR"]):
 
     _reported = ("a", "b", "sigma", "age", "segments", "hazard")
 
-    def regime(self, prob: float = PROB) -> pd.DataFrame:
+    def regime(self, *, prob: float = PROB) -> pd.DataFrame:
         """Today's regime. Where a draw does not revert, it has no `mu` and no finite half-life."""
         tail = (1 - options.probability("prob", prob)) / 2
         draws = {name: stacked(self.posterior[name]) for name in ("age", *_PARAMETERS, "half_life")}
@@ -122,7 +122,7 @@ class CIRFit(Fit["AdaptiveCIR"]):
         order = ["age", "sigma", "a", "b", "kappa", "mu", "half_life"]
         return pd.DataFrame(rows, ["median", "lower", "upper"])[order].T
 
-    def filtered(self, prob: float = PROB) -> pd.DataFrame:
+    def filtered(self, *, prob: float = PROB) -> pd.DataFrame:
         """By date after training, as known then: a, b, σ and the regime's age, with intervals."""
         history, tables = self.model._history, []
         for origins, regimes, _ in _replay(self.model, self._state, self.run, 1, history.steps):
@@ -132,7 +132,7 @@ class CIRFit(Fit["AdaptiveCIR"]):
             tables.append(pd.DataFrame(columns, history.dates[origins]))
         return pd.concat(tables)
 
-    def smoothed(self, prob: float = PROB) -> pd.DataFrame:
+    def smoothed(self, *, prob: float = PROB) -> pd.DataFrame:
         """By date, in hindsight: a, b and σ, and the probability that a new regime starts there."""
         history, tables = self.model._history, []
         size = max(1_000_000 // self._draw_count, 1)
@@ -232,6 +232,7 @@ class CIRFit(Fit["AdaptiveCIR"]):
     def interval_coverage(
         self,
         horizon: int | Sequence[int] | None = None,
+        *,
         prob: float | Sequence[float] = (0.5, PROB, 0.99),
     ) -> pd.DataFrame:
         """The shares of past outcomes `inside`, `below` and `above` the forecast intervals."""

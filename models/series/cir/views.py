@@ -127,7 +127,7 @@ def history(fit: "CIRFit", prob: float = PROB) -> Figure:
     figure, (top, axis, bottom) = panels(
         3, columns=1, height=1.9, sharex=True, height_ratios=[3, 4, 2]
     )
-    observed, table = fit.model._history.observed, fit.filtered(prob)
+    observed, table = fit.model._history.observed, fit.filtered(prob=prob)
     _line(top, observed, GREY)
     top.set_title(text(observed.name))
     _shade(axis, table["age_lower"], table["age_upper"], f"{prob:.0%} interval")
@@ -144,7 +144,7 @@ def history(fit: "CIRFit", prob: float = PROB) -> Figure:
 
 def parameters(fit: "CIRFit", prob: float = PROB) -> Figure:
     figure, axes = panels(3, columns=1, height=1.9, sharex=True)
-    smoothed, filtered = fit.smoothed(prob), fit.filtered(prob)
+    smoothed, filtered = fit.smoothed(prob=prob), fit.filtered(prob=prob)
     for axis, name in zip(axes, ("sigma", "a", "b"), strict=True):
         lower, upper = smoothed[f"{name}_lower"], smoothed[f"{name}_upper"]
         _line(axis, filtered[name], GREEN, "filtered: as known then", 0.7)

@@ -59,7 +59,7 @@ class DownsideRiskFCVAR(FractionalModel[DownsideFit]):
         of next month's VaR), or the month's "skewness".
     kernel
         What smooths each month's returns: "gaussian" or "laplace".
-    simulations, simulation_seed
+    simulations, data_seed
         Approximate VaR and ES by this many draws a month, as the paper does with 1,000.
     beta
         "structured" is the paper's (19). "free" lets risk enter the returns' relations too.
@@ -99,7 +99,7 @@ class DownsideRiskFCVAR(FractionalModel[DownsideFit]):
         measure: Literal["var", "es", "expected_var", "skewness"] = "var",
         kernel: Literal["gaussian", "laplace"] = "gaussian",
         simulations: int | None = None,
-        simulation_seed: int = 0,
+        data_seed: int = 0,
         beta: Literal["structured", "free"] = "structured",
         lags: int = 1,
         deterministic: Literal["level", "restricted", "paper", "none"] = "level",
@@ -115,7 +115,7 @@ class DownsideRiskFCVAR(FractionalModel[DownsideFit]):
             "measure", measure, ["var", "es", "expected_var", "skewness"]
         )
         tail = 1 - options.number("level, the VaR's confidence (such as 0.99),", level, 0.5, 1)
-        rng = np.random.default_rng(options.integer("simulation_seed", simulation_seed, 0))
+        rng = np.random.default_rng(options.integer("data_seed", data_seed, 0))
         pattern = _PATTERNS[options.choice("beta", beta, _PATTERNS)]
         form = checked_form(4, None, lags, pattern, deterministic, d, 0)
         if market == benchmark:
@@ -148,7 +148,7 @@ class DownsideRiskFCVAR(FractionalModel[DownsideFit]):
         self._risk = pd.concat(parts, axis=1, names=["series", "measure"])
         arguments = {"returns": table, "market": market, "benchmark": benchmark, "units": units}
         arguments |= {"risk_free": risk_free, "level": level, "measure": measure, "kernel": kernel}
-        arguments |= {"simulations": simulations, "simulation_seed": simulation_seed}
+        arguments |= {"simulations": simulations, "data_seed": data_seed}
         arguments |= {"beta": beta, "lags": lags}
         arguments |= {"deterministic": deterministic, "errors": errors, "d": form.d}
         arguments |= {"horizon": horizon, "date": date}

@@ -58,19 +58,19 @@ class FractionalModel[F: FractionalFit[Any]](Model[F]):
         return selection.lag_table(z, form, most)
 
     def rank_test(
-        self, *, level: float = 0.95, bootstrap: int = 99, seed: int = 0, progress: bool = True
+        self, *, level: float = 0.95, resamples: int = 99, seed: int = 0, progress: bool = True
     ) -> pd.DataFrame:
         """Test each rank against full rank. `chosen` marks the first that is not rejected.
 
-        The statistic is χ² where d < ½. Elsewhere its p-value comes from `bootstrap` wild
-        resamples under the null; 0 leaves those out.
+        The statistic is χ² where d < ½. Elsewhere its p-value comes from a wild bootstrap
+        under the null; `resamples=0` leaves those out.
         """
         level, count = (
             options.number("level", level, 0.5, 1),
-            options.integer("bootstrap", bootstrap, 0),
+            options.integer("resamples", resamples, 0),
         )
         if count and (count + 1) * (1 - level) < 1 - 1e-9:
-            raise InputError(f"bootstrap={count} can never reject at level={level:g}. Use more.")
+            raise InputError(f"resamples={count} can never reject at level={level:g}. Use more.")
         z, form = self._problem.z, self._problem.form
         return selection.rank_table(
             z, form, level, count, options.integer("seed", seed, 0), progress

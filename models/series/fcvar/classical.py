@@ -63,7 +63,7 @@ class FractionalML(Classical):
         if doubt := self._doubt():
             warn(doubt, FitWarning)
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """`se` and the intervals are the Hessian's; `se_sandwich` allows for changing variance."""
         hessian, sandwich = (np.sqrt(np.diag(matrix)) for matrix in self._covariances)
         table = wald_table(list(self._estimates.index), self._estimates, hessian, prob)

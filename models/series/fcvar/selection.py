@@ -57,13 +57,13 @@ def lag_table(z: np.ndarray, form: Form, most: int) -> pd.DataFrame:
 
 
 def rank_table(
-    z: np.ndarray, form: Form, level: float, bootstrap: int, seed: int, progress: bool
+    z: np.ndarray, form: Form, level: float, resamples: int, seed: int, progress: bool
 ) -> pd.DataFrame:
     forms = [form.unrestricted(rank) for rank in range(form.n + 1)]
     fits = [estimate(z, each) for each in forms]
     table = pd.DataFrame({"d": [fit.d for fit in fits], "loglik": [fit.loglik for fit in fits]})
     table = table.assign(statistic=np.nan, p_value=np.nan, method="").rename_axis("rank")
-    jobs, batches = [], -(-bootstrap * z.size // _BATCH_CELLS)
+    jobs, batches = [], -(-resamples * z.size // _BATCH_CELLS)
     for rank, fit in enumerate(fits[:-1]):
         table.loc[rank, "statistic"] = statistic = likelihood_ratio(z, fit, fits[-1], forms[-1])
         if fit.d < 0.5:
@@ -71,18 +71,18 @@ def rank_table(
             table.loc[rank, ["p_value", "method"]] = stats.chi2.sf(statistic, freedom), "chi-square"
         elif len(z) * np.log(growth(fit.theta)[0]) > np.log(1e3):
             table.loc[rank, "method"] = "none: explosive null"
-        elif bootstrap:
+        elif resamples:
             rng = np.random.default_rng([seed, rank])
-            signs = rng.choice([-1, 1], (bootstrap, len(z) - form.initial, 1))
-            jobs += [(rank, part) for part in np.array_split(signs, min(batches, bootstrap))]
-            table.loc[rank, ["p_value", "method"]] = 1 / (bootstrap + 1), "bootstrap"
+            signs = rng.choice([-1, 1], (resamples, len(z) - form.initial, 1))
+            jobs += [(rank, part) for part in np.array_split(signs, min(batches, resamples))]
+            table.loc[rank, ["p_value", "method"]] = 1 / (resamples + 1), "bootstrap"
 
     def resample(job: tuple[int, np.ndarray]) -> np.ndarray:
         return _null_statistics(z, fits[job[0]], forms[job[0]], job[1])
 
     drawn = thread_map(resample, jobs, title="Rank bootstrap", progress=progress)
     for (rank, _), values in zip(jobs, drawn, strict=True):
-        table.loc[rank, "p_value"] += np.sum(values >= table["statistic"][rank]) / (bootstrap + 1)
+        table.loc[rank, "p_value"] += np.sum(values >= table["statistic"][rank]) / (resamples + 1)
     first = int(np.argmin(table["p_value"] <= 1 - level + 1e-12))
     decided = first == form.n or pd.notna(table["p_value"][first])
     at_bound = [not fit.interior[fit.chosen] for fit in fits]

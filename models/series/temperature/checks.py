@@ -38,7 +38,7 @@ def correlogram(values: np.ndarray, lags: int) -> np.ndarray:
 
 def monthly_surprises(dynamics: Dynamics) -> pd.Series:
     """Each fitted month's CAT, less its forecast on the month's eve, over that forecast's sd."""
-    days = dynamics.station.temperature[: dynamics.station.until].iloc[15:]
+    days = dynamics.station.temperature[: dynamics.station.as_of].iloc[15:]
     found = {}
     for month, values in days.groupby(days.index.to_period("M")):
         if values.count() == month.days_in_month:

@@ -67,7 +67,7 @@ class LocalEstimates(Desk, Classical):
         self.bandwidths = self._estimate.sequence
         self.year_weights = self._estimate.year_weights
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """The AR and CAR coefficients with White's errors, and both curves in mid-month.
 
         The errors take the estimated mean as known, and the bandwidths as given.
@@ -94,7 +94,7 @@ class LocalEstimates(Desk, Classical):
             errors.append(se[MID_MONTHS])
         return wald_table(names, np.concatenate(values), np.concatenate(errors), prob)
 
-    def curves(self, prob: float = PROB) -> pd.DataFrame:
+    def curves(self, *, prob: float = PROB) -> pd.DataFrame:
         """Λ and σ by day of the year; for pooled local fits, pointwise bands and bandwidths."""
         columns = {}
         for name, (curve, se) in self._curves.items():
@@ -145,7 +145,7 @@ class LocalEstimates(Desk, Classical):
         """Tests of the standardised residuals of every variant that the history supports.
 
         Fitted days flatter local methods, since each residual enters its own variance. Held-out
-        days are those after `until`, or without enough of them the last year under a refit. Their
+        days are those after `as_of`, or without enough of them the last year under a refit. Their
         `sd` should be 1.
         """
         rows = {
@@ -161,7 +161,7 @@ class LocalEstimates(Desk, Classical):
         return self._home
 
     def _dynamics(self, origin: pd.Timestamp) -> Dynamics:
-        if origin == self._home.until:
+        if origin == self._home.as_of:
             return self._estimate.dynamics(self._home, self._recipe.continuous)
         station = self._home.ending(origin)
         return estimate(station, self._recipe).dynamics(station, self._recipe.continuous)
@@ -191,9 +191,9 @@ class LocalEstimates(Desk, Classical):
     @cached_property
     def _samples(self) -> dict[str, dict[str, np.ndarray]]:
         station = earlier = self._station
-        if station.temperature[station.until :].count() <= 60:
+        if station.temperature[station.as_of :].count() <= 60:
             with suppress(InputError):
-                earlier = station.ending(station.until - pd.Timedelta(days=YEAR))
+                earlier = station.ending(station.as_of - pd.Timedelta(days=YEAR))
         samples: dict[str, dict[str, np.ndarray]] = {}
         for name, (method, separate) in _VARIANTS.items():
             recipe = replace(self._recipe, method=method, separate=separate)
@@ -214,7 +214,9 @@ class LocalEstimates(Desk, Classical):
 
         def curves(prob: float = PROB) -> plots.Figure:
             level = station.history.to_numpy() - found.trend * station.time
-            return views.curves(station, self.curves(prob), (level, found.shocks), plots.ORANGE)
+            return views.curves(
+                station, self.curves(prob=prob), (level, found.shocks), plots.ORANGE
+            )
 
         def forecast(horizon: int = HORIZON, origin: Any = None) -> plots.Figure:
             bands = (self.predict(horizon, origin=origin, prob=prob) for prob in (0.5, 0.9))

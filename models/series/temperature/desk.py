@@ -198,7 +198,7 @@ class Desk(ABC):
                 "least 4 from different seasons. Add quotes of other months."
             )
         degree = {"C": 1.8, "F": 1.0}
-        convert = (degree[self._station.unit] / degree[neighbour._station.unit]) ** np.arange(
+        convert = (degree[self._station.units] / degree[neighbour._station.units]) ** np.arange(
             0, 5, 2
         )
         here = self._variance_terms(period.start, period.end) * convert
@@ -249,7 +249,7 @@ class Desk(ABC):
         station, lead = self._station, options.integer("lead", lead)
         by_month = station.temperature.groupby(station.temperature.index.to_period("M"))
         whole = {m: x.to_numpy() for m, x in by_month if x.count() == m.days_in_month}
-        months = [month for month in whole if month.start_time - lead * DAY >= station.until]
+        months = [month for month in whole if month.start_time - lead * DAY >= station.as_of]
         rows = {}
         for month in _each(self._held_out(months, "whole month"), "Backtest", progress):
             origin, end = month.start_time - lead * DAY, month.end_time.normalize()
@@ -284,7 +284,7 @@ class Desk(ABC):
         """
         station, horizon = self._station, options.integer("horizon", horizon)
         every = f"{options.integer('step', step)}D"
-        origins = pd.date_range(station.until, station.last - DAY, freq=every)
+        origins = pd.date_range(station.as_of, station.last - DAY, freq=every)
         daily = station.history.groupby(station.day).mean().reindex(range(YEAR))
         climate = pd.concat([daily] * 3).rolling(15, 1, center=True).mean().to_numpy()[YEAR:]
         tables = []
@@ -303,7 +303,7 @@ class Desk(ABC):
         return pd.concat([grouped.size().rename("forecasts"), grouped.mean()], axis=1)
 
     def _origin(self, origin: Any) -> pd.Timestamp:
-        day = self._station.until if origin is None else as_day("origin", origin)
+        day = self._station.as_of if origin is None else as_day("origin", origin)
         if day > self._station.last:
             raise InputError(
                 f"{quote(day)} is after the last temperature, of {quote(self._station.last)}. "
@@ -322,8 +322,8 @@ class Desk(ABC):
     def _held_out[T](self, found: list[T], what: str) -> list[T]:
         if not found:
             raise InputError(
-                f"No {what} is held out after {quote(self._station.until)}. Build the model with "
-                "an earlier until=, so that later days can test it."
+                f"No {what} is held out after {quote(self._station.as_of)}. Build the model with "
+                "an earlier as_of=, so that later days can test it."
             )
         return found
 
@@ -337,7 +337,7 @@ class Desk(ABC):
 
     def _variance_terms(self, start: pd.Timestamp, end: pd.Timestamp) -> np.ndarray:
         """1, and the means of σ² and σ⁴ over a period."""
-        curve = self._dynamics(self._station.until).variance.mean(axis=0)
+        curve = self._dynamics(self._station.as_of).variance.mean(axis=0)
         return (curve[day_of_year(pd.date_range(start, end)), None] ** np.arange(3)).mean(axis=0)
 
 

@@ -91,7 +91,7 @@ class Dynamics:
             size = self.beta.shape[1] + 1
             cov = 10 * self.variance.mean(axis=1)[:, None, None] * np.eye(size)
             cov[:, -1, -1] = self.slow_sd**2
-            start = min(past.index[-1], self.station.until) - 2 * YEAR * DAY
+            start = min(past.index[-1], self.station.as_of) - 2 * YEAR * DAY
             known = start, np.zeros((len(cov), size)), cov
         new = past[known[0] + DAY :]
         anomalies = new.to_numpy() - self._normal(new.index)

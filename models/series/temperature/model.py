@@ -54,9 +54,9 @@ class LocalTemperature(Model[TemperatureFit]):
     ----------
     data
         A row a day, with a column `temperature`, or `tmin` and `tmax`. Days may be missing.
-    unit
-        "C" or "F". Every answer is in this unit.
-    until
+    units
+        "C" or "F". Every answer is in these units.
+    as_of
         The last day to fit. Later days are held out, for backtests and for later origins.
     order
         The order of the autoregression, up to 10.
@@ -97,8 +97,8 @@ class LocalTemperature(Model[TemperatureFit]):
         self,
         data: Table,
         *,
-        unit: str,
-        until: Any = None,
+        units: str,
+        as_of: Any = None,
         order: int = 3,
         slow: bool = True,
         base: float | None = None,
@@ -106,30 +106,30 @@ class LocalTemperature(Model[TemperatureFit]):
         columns: Mapping[str, str] | None = None,
         priors: Priors | None = None,
     ) -> None:
-        table, unit = as_table(data), options.choice("unit", unit, BASES)
+        table, units = as_table(data), options.choice("units", units, BASES)
         order, slow = options.integer("order", order), options.flag("slow", slow)
         if order > MAX_ORDER:
             raise InputError(f"order must be at most {MAX_ORDER}, not {order}. The paper uses 3.")
-        low, high = (-10, 35) if unit == "C" else (25, 100)
+        low, high = (-10, 35) if units == "C" else (25, 100)
         degrees = (
-            BASES[unit] if base is None else options.number(f"base in °{unit}", base, low, high)
+            BASES[units] if base is None else options.number(f"base in °{units}", base, low, high)
         )
-        temperature, notes = read_temperature(table, unit, date, columns)
+        temperature, notes = read_temperature(table, units, date, columns)
         last = temperature.index[-1]
-        end = last if until is None else as_day("until", until)
+        end = last if as_of is None else as_day("as_of", as_of)
         if end > last:
             raise InputError(
-                f"until is {quote(end)}, but the temperatures end on {quote(last)}. "
+                f"as_of is {quote(end)}, but the temperatures end on {quote(last)}. "
                 "Leave it out to fit them all."
             )
-        self._station = station = Station(temperature, end, unit, degrees, order).checked()
+        self._station = station = Station(temperature, end, units, degrees, order).checked()
         notes.append(
             f"{station.usable.sum():,} days from {quote(temperature.index[0])} to {quote(end)} are "
             "fitted. 29 February is left out of the fit, and counted in forecasts and contracts."
         )
         with one_blas_thread:
             self._pilot = pilot(station)
-        arguments = {"data": table, "unit": unit, "until": None if until is None else end}
+        arguments = {"data": table, "units": units, "as_of": None if as_of is None else end}
         arguments |= {"order": order, "slow": slow, "base": base, "date": date}
         arguments["columns"] = columns and dict(columns)
         super().__init__(arguments, resolve_priors(self._default_priors(slow), priors), notes)
@@ -160,8 +160,8 @@ class LocalTemperature(Model[TemperatureFit]):
         """Clemson, South Carolina, fitted on 2015-2019 with 2020 held out."""
         data = bundled.load("clemson")
         if small:
-            return cls(data.loc["2018":"2020-01"], unit="F", until="2019-12-31")
-        return cls(data.loc["2015":], unit="F", until="2019-12-31")
+            return cls(data.loc["2018":"2020-01"], units="F", as_of="2019-12-31")
+        return cls(data.loc["2015":], units="F", as_of="2019-12-31")
 
     @classmethod
     def simulate(
@@ -181,14 +181,14 @@ class LocalTemperature(Model[TemperatureFit]):
         """
         rng, years = np.random.default_rng(seed), options.integer("years", years)
         dates = pd.date_range("2000-01-01", f"{2001 + years}-12-31", name="date")
-        day, days, until = day_of_year(dates), np.arange(1, YEAR + 1), f"{2000 + years}-12-31"
+        day, days, as_of = day_of_year(dates), np.arange(1, YEAR + 1), f"{2000 + years}-12-31"
         level, sigma = 10 - 10 * np.cos(2 * np.pi * days / YEAR), np.where(days >= 330, 3, 2**0.5)
         values = anomalies(
             sigma[day] * rng.standard_normal(len(day)), _BERLIN, slow_sd, slow_days, rng
         )
         values += level[day] + trend * (decades(dates) - (2001 + years / 2) / 10)
         series = pd.Series(values, dates, name="temperature").loc["2001":]
-        model = cls(series, unit="C", until=until, **settings)
+        model = cls(series, units="C", as_of=as_of, **settings)
         truth: Truth = {"Lambda": level[MID_MONTHS], "sigma": sigma[MID_MONTHS], "trend": trend}
         if model._station.order >= 3:
             truth["beta"] = np.pad(_BERLIN, (0, model._station.order - 3))
@@ -210,7 +210,7 @@ class LocalTemperature(Model[TemperatureFit]):
         detrend: bool = False,
         continuous: bool = False,
         null: str = "autoregressive",
-        alpha: float = 0.7,
+        risk_share: float = 0.7,
         power: float = 0.5,
         simulations: int = 10_000,
         seed: int = 0,
@@ -236,8 +236,9 @@ class LocalTemperature(Model[TemperatureFit]):
             Forecast and price with the CAR model and formula (16).
         null
             What the mean's thresholds are simulated from; the paper's is "independent".
-        alpha, power, simulations, seed
-            The thresholds' risk budget, the power of its loss, and its Monte Carlo sample.
+        risk_share, power, simulations, seed
+            The share of the estimation risk that false alarms may cost, the power of that loss,
+            and the Monte Carlo sample that sets the thresholds.
         """
         method = options.choice("method", method, METHODS)
         separate = options.choice("mean", mean, ("joint", "separate")) == "separate"
@@ -258,7 +259,7 @@ class LocalTemperature(Model[TemperatureFit]):
                     f"that rise, not {quote(bandwidths)}."
                 )
         budget = Budget(
-            options.number("alpha", alpha, 0),
+            options.number("risk_share", risk_share, 0),
             options.number("power", power, 0),
             options.integer("simulations", simulations, 100),
             options.integer("seed", seed, 0),

@@ -46,13 +46,13 @@ def typical(station: Station, draws: xr.Dataset) -> Dynamics:
 
 
 def coming_months(station: Station) -> pd.PeriodIndex:
-    return pd.period_range(station.until.to_period("M") + 1, periods=12, name="month")
+    return pd.period_range(station.as_of.to_period("M") + 1, periods=12, name="month")
 
 
 def coming_indices(dynamics: Dynamics, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """For each draw: one outcome of each coming month's indices, and their futures at λ = 0."""
     station, months = dynamics.station, coming_months(dynamics.station)
-    outlook = dynamics.outlook(station.until, (months[-1].end_time - station.until).days)
+    outlook = dynamics.outlook(station.as_of, (months[-1].end_time - station.as_of).days)
     paths, found, prices = outlook.simulate(1, rng)[:, 0], {}, []
     for name in INDICES:
         contracts = [Contract(name, m.start_time, m.end_time.normalize()) for m in months]
@@ -81,7 +81,7 @@ class TemperatureFit(Desk, Fit["LocalTemperature"]):
 
     _reported = ("beta", "alpha", "trend", "slow_sd", "slow_days", "Lambda", "sigma")
 
-    def curves(self, prob: float = PROB, *, simultaneous: bool = False) -> pd.DataFrame:
+    def curves(self, *, prob: float = PROB, simultaneous: bool = False) -> pd.DataFrame:
         """Λ in the middle of the history, and σ, by day of the year with their bands."""
         band = simultaneous_band if options.flag("simultaneous", simultaneous) else interval
         columns = {}
@@ -90,7 +90,7 @@ class TemperatureFit(Desk, Fit["LocalTemperature"]):
             columns[f"{name}_lower"], columns[f"{name}_upper"] = band(draws, prob)
         return pd.DataFrame(columns, DAYS)
 
-    def indices(self, prob: float = PROB) -> pd.DataFrame:
+    def indices(self, *, prob: float = PROB) -> pd.DataFrame:
         """The next twelve months' CAT, HDD and CDD. The `mean` is the future's price at λ = 0."""
         tables = {}
         for name in INDICES:
@@ -119,10 +119,10 @@ class TemperatureFit(Desk, Fit["LocalTemperature"]):
         return dynamics_of(self._station, self.posterior)
 
     def _dynamics(self, origin: pd.Timestamp) -> Dynamics:
-        if origin < self._station.until:
+        if origin < self._station.as_of:
             raise InputError(
-                f"This fit has seen the days up to {quote(self._station.until)}, so it cannot "
-                f"stand on {quote(origin)}. Build the model with until={str(origin.date())!r}, or "
+                f"This fit has seen the days up to {quote(self._station.as_of)}, so it cannot "
+                f"stand on {quote(origin)}. Build the model with as_of={str(origin.date())!r}, or "
                 "use classical(), which refits at each origin."
             )
         return self._all
@@ -140,8 +140,8 @@ class TemperatureFit(Desk, Fit["LocalTemperature"]):
         table.columns = [a if b == "mean" else f"{a} {b}" for a, b in table.columns]
         return TableBlock(
             table,
-            f"Monthly indices as of {quote(station.until)}, in °{station.unit} days with a base of "
-            f"{station.base:g}: the futures price without a risk premium, and a {PROB:.0%} "
+            f"Monthly indices as of {quote(station.as_of)}, in °{station.units} days with a base "
+            f"of {station.base:g}: the futures price without a risk premium, and a {PROB:.0%} "
             "interval for the outcome.",
         )
 
@@ -178,7 +178,7 @@ class TemperatureFit(Desk, Fit["LocalTemperature"]):
             "Normality of the one-day errors: Lilliefors, Jarque-Bera and Anderson-Darling.",
         )
         if self._backtest is None:
-            yield "No month is held out. Pass until= to test the forecasts on later days."
+            yield "No month is held out. Pass as_of= to test the forecasts on later days."
             return
         grouped = self._backtest.groupby("index", sort=False)
         table = grouped[["covered", "burn_covered", "crps", "burn_crps"]].mean()
@@ -199,7 +199,9 @@ class TemperatureFit(Desk, Fit["LocalTemperature"]):
         def curves(prob: float = PROB) -> plots.Figure:
             level = station.history.to_numpy() - self._all.trend.mean() * station.time
             observed = level, self.residuals()["innovation"].to_numpy()
-            return views.curves(station, self.curves(prob, simultaneous=True), observed, plots.BLUE)
+            return views.curves(
+                station, self.curves(prob=prob, simultaneous=True), observed, plots.BLUE
+            )
 
         found = {
             "forecast": plots.Plot(
@@ -214,15 +216,15 @@ class TemperatureFit(Desk, Fit["LocalTemperature"]):
                 check=True,
             ),
         }
-        if (station.last - station.until).days > 62 and (months := self._backtest) is not None:
+        if (station.last - station.as_of).days > 62 and (months := self._backtest) is not None:
             found["backtest"] = plots.Plot(
-                lambda: views.indices(months, station.unit),
+                lambda: views.indices(months, station.units),
                 "Held-out months, at most the last 60, each less its forecast on the month's eve.",
                 check=True,
             )
             found["horizons"] = plots.Plot(
                 lambda: views.horizons(
-                    self.backtest_days(prob=0.95, progress=False), station.unit, 0.95
+                    self.backtest_days(prob=0.95, progress=False), station.units, 0.95
                 ),
                 "Daily forecasts from every fourteenth held-out day. Past three days ahead, "
                 "scores are pooled over fortnights.",

@@ -24,18 +24,18 @@ _FEWEST_ROWS = 300
 
 @dataclass(frozen=True, eq=False)
 class Station:
-    """Every calendar day's temperature, NaN where missing. Days after `until` are held out."""
+    """Every calendar day's temperature, NaN where missing. Days after `as_of` are held out."""
 
     temperature: pd.Series
-    until: pd.Timestamp
-    unit: str
+    as_of: pd.Timestamp
+    units: str
     base: float
     order: int
 
     @cached_property
     def history(self) -> pd.Series:
-        """The days to fit: up to `until`, without 29 February."""
-        return without_leap_days(self.temperature[: self.until])
+        """The days to fit: up to `as_of`, without 29 February."""
+        return without_leap_days(self.temperature[: self.as_of])
 
     @cached_property
     def day(self) -> np.ndarray:
@@ -59,16 +59,16 @@ class Station:
     def last(self) -> pd.Timestamp:
         return self.temperature.index[-1]
 
-    def ending(self, until: pd.Timestamp) -> Self:
+    def ending(self, as_of: pd.Timestamp) -> Self:
         """The same station with its history cut at another day."""
-        return replace(self, until=until).checked()
+        return replace(self, as_of=as_of).checked()
 
     def checked(self) -> Self:
         """Refuse a history that cannot show the seasons."""
         if len(self.history) < YEAR or self.usable.sum() < _FEWEST_ROWS:
             rows = int(self.usable.sum()) if len(self.history) else 0
             raise InputError(
-                f"The history up to {quote(self.until)} is too short: it spans "
+                f"The history up to {quote(self.as_of)} is too short: it spans "
                 f"{len(self.history)} days, of which {rows} are observed with the {self.order} "
                 f"before them. Give at least a whole year, with {_FEWEST_ROWS} such days."
             )
@@ -104,7 +104,7 @@ def as_day(name: str, value: Any) -> pd.Timestamp:
 
 
 def read_temperature(
-    table: pd.DataFrame, unit: str, date: str | None, columns: Mapping[str, str] | None
+    table: pd.DataFrame, units: str, date: str | None, columns: Mapping[str, str] | None
 ) -> tuple[pd.Series, list[str]]:
     """The daily mean on a calendar without holes, and notes for the report."""
     with collect_warnings() as gaps:  # Here a gap's two sides are not treated as consecutive.
@@ -115,18 +115,18 @@ def read_temperature(
         pd.Series(numbers(table, name, gaps=True), table.index, name=name) for name in names
     ]
     for reading in readings:
-        _check_unit(reading, unit, daily_mean=len(names) == 1)
+        _check_unit(reading, units, daily_mean=len(names) == 1)
     if len(names) == 2:
         low, high = readings
         require(low, ~(low > high), f"must not exceed {names[1]!r}", "Correct or blank the row")
-        notes.append(f"The daily temperature is the mean of {listing(names)}, in °{unit}.")
+        notes.append(f"The daily temperature is the mean of {listing(names)}, in °{units}.")
     mean = pd.Series(np.mean(readings, axis=0), _calendar_days(table.index)).dropna()
     if mean.empty:
         raise InputError(f"No row has a value in {listing(names)}. Give the temperatures.")
-    if unit == "F" and len(mean) >= _FEWEST_ROWS and mean.max() <= _COLDEST_SUMMER_F:
+    if units == "F" and len(mean) >= _FEWEST_ROWS and mean.max() <= _COLDEST_SUMMER_F:
         raise InputError(
-            f"{listing(names)} does not fit unit='F': the warmest day is {mean.max():g}, which "
-            "looks like °C. Pass unit='C'; for a polar station, convert the values to °C first."
+            f"{listing(names)} does not fit units='F': the warmest day is {mean.max():g}, which "
+            "looks like °C. Pass units='C'; for a polar station, convert the values to °C first."
         )
     mean = mean.asfreq("D").rename("temperature").rename_axis("date")
     if (missing := mean.index[mean.isna()]).size:
@@ -153,14 +153,14 @@ def _temperature_columns(table: pd.DataFrame, columns: Mapping[str, str] | None)
     return list(table.columns)
 
 
-def _check_unit(reading: pd.Series, unit: str, *, daily_mean: bool) -> None:
-    low, high = _PLAUSIBLE[unit][0], _PLAUSIBLE[unit][1 if daily_mean else 2]
+def _check_unit(reading: pd.Series, units: str, *, daily_mean: bool) -> None:
+    low, high = _PLAUSIBLE[units][0], _PLAUSIBLE[units][1 if daily_mean else 2]
     odd = (reading < low) | (reading > high)
     remedy = "Correct the cell, or blank it if it is a code for a missing value"
     if odd.mean() > 0.02 and reading.median() > low:
-        fahrenheit = unit == "C" and reading.quantile(0.9) <= _PLAUSIBLE["F"][2]
-        remedy = "If these are °F, pass unit='F'" if fahrenheit else "Convert kelvins or tenths"
-    require(reading, ~odd, f"must lie between {low} and {high} to fit unit={unit!r}", remedy)
+        fahrenheit = units == "C" and reading.quantile(0.9) <= _PLAUSIBLE["F"][2]
+        remedy = "If these are °F, pass units='F'" if fahrenheit else "Convert kelvins or tenths"
+    require(reading, ~odd, f"must lie between {low} and {high} to fit units={units!r}", remedy)
 
 
 def _calendar_days(index: pd.Index) -> pd.DatetimeIndex:

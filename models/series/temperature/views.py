@@ -40,7 +40,7 @@ def fan(station: Station, inner: pd.DataFrame, outer: pd.DataFrame, color: str) 
     seen = station.temperature[origin - 45 * DAY : outer.index[-1]]
     axis.plot(seen, color=GREY, linewidth=0.9, label="observed")
     axis.axvline(origin, color=GREY, linestyle=":", linewidth=1)
-    axis.set_ylabel(f"Daily mean, °{station.unit}")
+    axis.set_ylabel(f"Daily mean, °{station.units}")
     axis.margins(x=0)
     _legend(figure, axis)
     return figure
@@ -63,7 +63,7 @@ def curves(
         if f"{name}_lower" in table:
             ends = table[f"{name}_lower"], table[f"{name}_upper"]
             axes[j].fill_between(_DAYS, *ends, color=color, alpha=0.25, linewidth=0, label="band")
-        axes[j].set_title(f"{title}, °{station.unit}")
+        axes[j].set_title(f"{title}, °{station.units}")
         if adaptive and f"{name}_bandwidth" in table:
             axes[j + 2].step(_DAYS, table[f"{name}_bandwidth"], color=color, linewidth=1)
             axes[j + 2].set_title("Bandwidth, days")
@@ -75,7 +75,7 @@ def curves(
     return figure
 
 
-def indices(table: pd.DataFrame, unit: str) -> Figure:
+def indices(table: pd.DataFrame, units: str) -> Figure:
     """Monthly outcomes and intervals, both less the forecast."""
     names = table.index.unique("index")
     figure, axes = plots.panels(len(names), columns=1, height=1.6, sharex=True)
@@ -87,12 +87,12 @@ def indices(table: pd.DataFrame, unit: str) -> Figure:
         axis.plot(x[inside], seen[inside], "o", color=GREY, label="observed")
         axis.plot(x[~inside], seen[~inside], "x", color=RED, label="outside")
         axis.use_sticky_edges = False
-        axis.set_title(f"{name} less its forecast, °{unit} days")
+        axis.set_title(f"{name} less its forecast, °{units} days")
     _legend(figure, axes[0])
     return figure
 
 
-def horizons(table: pd.DataFrame, unit: str, prob: float) -> Figure:
+def horizons(table: pd.DataFrame, units: str, prob: float) -> Figure:
     figure, axes = plots.panels(3, height=2.6)
     ahead = table.index.to_numpy()
     pools = np.where(ahead <= 3, ahead, 4 + (ahead - 4) // 14)
@@ -100,9 +100,9 @@ def horizons(table: pd.DataFrame, unit: str, prob: float) -> Figure:
     axes[0].plot(table["error_climatology"], color=GREY, linewidth=1, label="climatology")
     axes[1].axhline(prob, color=GREY, linestyle=":")
     titles = {
-        "error": f"Mean absolute error, °{unit}",
+        "error": f"Mean absolute error, °{units}",
         "coverage": f"Coverage of {prob:.0%} intervals",
-        "width": f"Their width, °{unit}",
+        "width": f"Their width, °{units}",
     }
     for axis, (name, title) in zip(axes, titles.items(), strict=True):
         axis.plot(table[name], color=BLUE, linewidth=1, label="model")

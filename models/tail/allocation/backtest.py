@@ -146,7 +146,7 @@ def _drawdown(wealth: np.ndarray) -> np.ndarray:
     return np.asarray(1 - wealth / np.maximum(np.maximum.accumulate(wealth, axis=0), 1))
 
 
-class AllocationBacktest:
+class AllocationBacktest(plots.Plotted):
     """The three gestalts and four benchmarks, each starting with a wealth of 1 in the core.
 
     Rows are dated by the period whose return they earn. Cash earns nothing.
@@ -291,14 +291,6 @@ class AllocationBacktest:
             for tau in self._model._rules.taus
         }
         return self._marked(pd.DataFrame(counts).rename_axis(index="size", columns="tau"))
-
-    @property
-    def plot_kinds(self) -> tuple[str, ...]:
-        return tuple(self._plots())
-
-    def plot(self, kind: str | None = None) -> plots.Figure:
-        """Draw one of `plot_kinds`, by default the first."""
-        return plots.draw(self._plots(), kind)
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{plain_text(self.summary())}"

@@ -49,7 +49,7 @@ class AdaptiveLassoRule(Classical):
             self._risks.append(window.risk(weights, tau, mass, covariance))
             self.fallbacks[tau] = list(fallbacks)
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """Each level's cash share, in-sample tail return and VaR, and the weights held.
 
         Errors come from resampling the window with the weights fixed, so they ignore selection.

@@ -65,7 +65,7 @@ class TailAllocation(Model[AllocationFit]):
     largest_return
         A satellite with a larger absolute log return in a window is left out of it. None is off.
     timing
-        "tradable" weights earn the next period's return. With "paper" they earn the return that
+        "forecast" weights earn the next period's return. With "paper" they earn the return that
         they were chosen on, which is hindsight and is labelled so.
     date
         The column of dates, if it is not the index or obvious.
@@ -114,7 +114,7 @@ class TailAllocation(Model[AllocationFit]):
         penalty: str | float = "sic",
         require_negative_tail_beta: bool = False,
         largest_return: float | None = 1.0,
-        timing: str = "tradable",
+        timing: str = "forecast",
         bond: str | pd.Series | None = None,
         risk_free: str | pd.Series | None = None,
         date: str | None = None,
@@ -143,7 +143,7 @@ class TailAllocation(Model[AllocationFit]):
         self._length = options.integer("window", window)
         self._gestalt = options.choice("gestalt", gestalt, GESTALTS)
         self._cost = options.number("cost", cost, 0, 0.25, closed=True)
-        self._hindsight = options.choice("timing", timing, ("tradable", "paper")) == "paper"
+        self._hindsight = options.choice("timing", timing, ("forecast", "paper")) == "paper"
 
         roles = {"core": core, "bond": bond, "risk_free": risk_free}
         self._table, self._roles, notes = read_returns(returns, date, roles)

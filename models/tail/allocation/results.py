@@ -133,7 +133,7 @@ class AllocationFit(Fit["TailAllocation"]):
     def _findings(self) -> Iterator[Finding]:
         model, window = self.model, self.model._latest
         if model._hindsight:
-            yield Finding("caution", "hindsight", views.HINDSIGHT, 'Use timing="tradable".')
+            yield Finding("caution", "hindsight", views.HINDSIGHT, 'Use timing="forecast".')
         if left := list(model._assets.delete(window.eligible)):
             message = (
                 f"{len(left)} satellites are constant, duplicates or beyond largest_return in the "

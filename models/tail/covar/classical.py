@@ -32,7 +32,7 @@ class ClassicalCoVaR(Classical):
     ----------
     beta
         The loadings of the standardised terms, of unit length.
-    strength
+    penalty
         The penalty λ on the mean loss.
     empty
         Whether no term was selected. The curve is then a constant.
@@ -47,9 +47,9 @@ class ClassicalCoVaR(Classical):
         self._arrays = self._window.x.to_numpy(), self._window.y.to_numpy()
         self._fit = fit = fit_mace(*self._arrays, model._method)
         self.beta = pd.Series(fit.beta, self._window.terms, name="beta")
-        self.strength, self.empty, self.converged = fit.strength, fit.empty, fit.converged
+        self.penalty, self.empty, self.converged = fit.strength, fit.empty, fit.converged
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """CoVaR and ΔCoVaR where they apply, then the selected loadings, the largest first."""
         active = np.argsort(-np.abs(self._fit.beta))[: np.count_nonzero(self._fit.beta)]
         labels = [label("beta", name) for name in self.beta.index[active]]
@@ -94,7 +94,7 @@ class ClassicalCoVaR(Classical):
     def _linear(self) -> IndexFit:
         method = self._model._method
         loss = "quantile" if method.loss in CENTRAL else method.loss
-        return fit_linear(*self._arrays, replace(method, loss=loss, penalty="lasso"))
+        return fit_linear(*self._arrays, replace(method, loss=loss, shrinkage="lasso"))
 
     @cached_property
     def _covariance(self) -> np.ndarray:
@@ -134,13 +134,13 @@ class ClassicalCoVaR(Classical):
             row = np.where(fit.beta != 0, realised, 0)
             figures[name] = fit.predict(row).value[0] if np.isfinite(row).all() else np.nan
         outside = bool(self._fit.predict(self._scenarios[0]).extrapolated[0])
-        figures |= {"strength": self.strength, "extrapolated": outside, "converged": self.converged}
+        figures |= {"penalty": self.penalty, "extrapolated": outside, "converged": self.converged}
         return {"figures": figures, "selected": (self.beta != 0) * 1.0}
 
     def _details(self) -> Iterator[Block]:
         yield (
             f"MACE kept {np.count_nonzero(self.beta)} of {len(self.beta)} terms, at λ = "
-            f"{self.strength:.3g}. Its standard errors take the selection and the VaRs as known. "
+            f"{self.penalty:.3g}. Its standard errors take the selection and the VaRs as known. "
             "With many terms it overfits a tail: in a backtest on 100 firms, its 5% curve was "
             "breached on 15% of the days."
         )
@@ -167,7 +167,7 @@ class ClassicalCoVaR(Classical):
         return views.link(fit.index / unit, self._window.y, band, marks, curve, prob, plots.ORANGE)
 
     def _plot_loadings(self, prob: float = PROB) -> plots.Figure:
-        table = self.summary(prob).filter(like="beta[", axis=0).rename(lambda name: name[5:-1])
+        table = self.summary(prob=prob).filter(like="beta[", axis=0).rename(lambda name: name[5:-1])
         figure, (axis,) = plots.panels(height=1.2 + 0.24 * len(table))
         plots.forest(axis, {"MACE": table}, "estimate")
         axis.axvline(0, color=plots.GREY, linewidth=0.8)

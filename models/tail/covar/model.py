@@ -5,7 +5,6 @@ returns and lagged states. CoVaR is that curve with every other firm at its own 
 """
 
 import copy
-import inspect
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -28,7 +27,7 @@ from ....inference.threads import one_blas_thread
 from ...base import Model, Truth
 from ...formula import Design
 from ...priors import Priors, resolve_priors
-from ..single_index.checks import check_distinct, check_tail_points
+from ..single_index.checks import check_distinct, check_tail_points, rolling_settings
 from ..single_index.mace import Method
 from ..single_index.pymc_form import add_index_model
 from . import sampling, simulate
@@ -65,11 +64,11 @@ class SingleIndexCoVaR(Model[CoVaRFit]):
     loss
         "quantile", "expectile", "composite" or "l1_l2". The last two fit the centre, and shift it
         by the residuals' `tau` quantile.
-    levels, weights
+    quantiles, weights
         The number of composite levels; "equal" or "optimal" weights for those two losses.
-    penalty, criterion, strength
-        For `classical`: "lasso", "scad" or "adaptive", with λ chosen by "sic" or "gacv", or given.
-    bandwidth, bandwidth_scale, max_iter, standardize
+    shrinkage, penalty
+        For `classical`: "lasso", "scad" or "adaptive"; and λ, or "sic" or "gacv" to choose it.
+    bandwidth, bandwidth_scale, max_iter, standardise
         For `classical`: "plugin", "cv" or a number of standard deviations of the index; a factor
         on it; the most passes; and whether the penalty acts on standardised columns.
     date
@@ -116,15 +115,14 @@ class SingleIndexCoVaR(Model[CoVaRFit]):
         on: Any = None,
         timing: str = "forecast",
         loss: str = "quantile",
-        levels: int = 9,
+        quantiles: int = 9,
         weights: str = "equal",
-        penalty: str = "lasso",
-        criterion: str = "sic",
-        strength: float | None = None,
+        shrinkage: str = "lasso",
+        penalty: str | float = "sic",
         bandwidth: str | float = "plugin",
         bandwidth_scale: float = 1.0,
         max_iter: int = 10,
-        standardize: bool = True,
+        standardise: bool = True,
         date: str | None = None,
         missing: str = "raise",
         priors: Priors | None = None,
@@ -132,14 +130,13 @@ class SingleIndexCoVaR(Model[CoVaRFit]):
         self._method = Method(
             tau=tau,
             loss=loss,
+            shrinkage=shrinkage,
             penalty=penalty,
-            criterion=criterion,
-            strength=strength,
             bandwidth=bandwidth,
             bandwidth_scale=bandwidth_scale,
             max_iter=max_iter,
-            standardize=standardize,
-            levels=levels,
+            standardise=standardise,
+            quantiles=quantiles,
             weights=weights,
         )
         if not isinstance(target, str):
@@ -247,9 +244,10 @@ class SingleIndexCoVaR(Model[CoVaRFit]):
         self,
         *,
         step: int = 1,
+        method: str = "classical",
         start: Any = None,
         end: Any = None,
-        fit: bool | Mapping[str, Any] = False,
+        fit: Mapping[str, Any] | None = None,
         seed: int = 0,
         workers: int | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -259,20 +257,14 @@ class SingleIndexCoVaR(Model[CoVaRFit]):
 
         Parameters
         ----------
-        fit
-            By default each date gets the classical estimate. True, or settings of `fit` such as
-            `{"draws": 500}`, gives it a posterior.
+        method, fit
+            "classical", or "posterior" with any settings for `fit()`, such as `{"draws": 500}`.
         seed, workers, checkpoint, progress
             As in `riskzoo.run`. With a `checkpoint` folder, a stopped run resumes.
         """
         dates = self._require_dates("rolling run").between(start, end)
         dates = dates[:: options.integer("step", step)].rename("date")
-        settings = (
-            dict(fit) if isinstance(fit, Mapping) else {} if options.flag("fit", fit) else None
-        )
-        valid = set(inspect.signature(self.fit).parameters) - {"seed"}
-        for name in set(settings or ()) - valid:
-            raise unknown("setting of fit:", name, sorted(valid))
+        settings = rolling_settings(method, fit)
         splits = Splits(dates, {"dates": dates}, pd.DataFrame(), lambda *_: ([], []))
         job = partial(one_date, self, settings)
         results = run_job(job, splits, seed, workers, checkpoint, progress)

@@ -39,7 +39,7 @@ class CoVaRFit(Fit[Any]):
     model: "SingleIndexCoVaR"
     _reported = ("covar", "delta_covar", "beta")
 
-    def risk(self, prob: float = PROB) -> pd.DataFrame:
+    def risk(self, *, prob: float = PROB) -> pd.DataFrame:
         """The target's own VaR, its CoVaR and its ΔCoVaR on the target date.
 
         CoVaR is the target's quantile when every other firm is at its own VaR. ΔCoVaR is that,
@@ -51,7 +51,7 @@ class CoVaRFit(Fit[Any]):
         table = describe(draws[["var", "covar", "delta_covar"]], prob)
         return table[["mean", "sd", "lower", "upper"]]
 
-    def drivers(self, prob: float = PROB) -> pd.DataFrame:
+    def drivers(self, *, prob: float = PROB) -> pd.DataFrame:
         """Every term, the most probable first.
 
         `inclusion` is the probability that it is in the index. `gradient`, with its interval, is
@@ -314,4 +314,4 @@ class CoVaRFit(Fit[Any]):
         return views.loadings(table.set_axis(inclusion.index), inclusion, prob)
 
     def _plot_risk(self, prob: float = PROB) -> plots.Figure:
-        return views.risk(self._window.y, self.risk(prob), self._window.on, prob)
+        return views.risk(self._window.y, self.risk(prob=prob), self._window.on, prob)

@@ -38,7 +38,7 @@ def one_date(
     return {"figures": pd.DataFrame([figures]), "selected": record["selected"].to_frame("share")}
 
 
-class RollingCoVaR:
+class RollingCoVaR(plots.Plotted):
     """One fit for each target date.
 
     Attributes
@@ -91,14 +91,6 @@ class RollingCoVaR:
                 "caviar_form": fallback if wald is None else "Wald",
             }
         return pd.DataFrame.from_dict(rows, orient="index")
-
-    @property
-    def plot_kinds(self) -> tuple[str, ...]:
-        return tuple(self._plots())
-
-    def plot(self, kind: str | None = None, **settings: Any) -> plots.Figure:
-        """Draw one of `plot_kinds`, by default the returns with their VaR and CoVaR."""
-        return plots.draw(self._plots(), kind, **settings)
 
     def _plots(self) -> dict[str, plots.Plot]:
         def history() -> plots.Figure:

@@ -27,17 +27,17 @@ class ClassicalNetwork(Classical):
 
     title = "The paper's penalised network"
 
-    def __init__(self, window: Window, nodes: Nodes, tau: float, n_clusters: int) -> None:
-        self._window, self._nodes, self._tau, self._n_clusters = window, nodes, tau, n_clusters
+    def __init__(self, window: Window, nodes: Nodes, tau: float, clusters: int) -> None:
+        self._window, self._nodes, self._tau, self._clusters = window, nodes, tau, clusters
         self._gradient, self._table = evaluate(nodes, window, tau)
 
     def network(self) -> Network:
         """The edges, and the sums, indices, clusters and plots that follow from them."""
         window = self._window
         title = f"Classical tail-risk network for {quote(window.target)}, τ = {self._tau:g}"
-        return Network._of(self._gradient, window.groups, window.sizes, self._n_clusters, title)
+        return Network._of(self._gradient, window.groups, window.sizes, self._clusters, title)
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """Connectedness and CoVaR. There are no standard errors: none would allow for selection."""
         window = self._window
         found = measures.aggregate(np.abs(self._gradient), window.groups, None)
@@ -54,12 +54,12 @@ class ClassicalNetwork(Classical):
     def predict(self, scenario: ByFirm | None = None) -> pd.DataFrame:
         """Each firm's VaR, and its CoVaR with all other firms at theirs, on the target date.
 
-        `scenario` gives returns that replace some firms' VaRs. `strength` is the firm's penalty λ.
+        `scenario` gives returns that replace some firms' VaRs. `penalty` is the firm's λ.
         """
         table = self._table
         if scenario is not None:
             table = evaluate(self._nodes, self._window, self._tau, scenario)[1]
-        return table[["var", "covar", "covar_linear", "strength", "extrapolated"]]
+        return table[["var", "covar", "covar_linear", "penalty", "extrapolated"]]
 
     def pairwise(self) -> pd.DataFrame:
         """Adrian and Brunnermeier's CoVaR, (3) to (6), of each firm given one other at its VaR.

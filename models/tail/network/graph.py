@@ -15,7 +15,7 @@ from . import measures, plots
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Network:
+class Network(house.Plotted):
     """Who passes tail risk to whom. In every matrix, rows receive and columns emit.
 
     Over draws or windows, each matrix is the mean of that matrix, so signs never cancel in
@@ -30,7 +30,7 @@ class Network:
     """The share of draws or windows that hold the edge."""
     _groups: pd.Series
     _sizes: np.ndarray | None
-    _n_clusters: int
+    _clusters: int
     _title: str
     _fdr: float | None = None
     """If given, edges are shown by their probability and not by their weight."""
@@ -90,25 +90,15 @@ class Network:
         table = pd.DataFrame({name: matrix.T.stack() for name, matrix in columns.items()})
         return table[table["weight"] > 0].sort_values("weight", ascending=False, kind="stable")
 
-    def clusters(self, n_clusters: int | None = None) -> pd.Series:
+    def clusters(self, count: int | None = None) -> pd.Series:
         """Spectral clusters of firms that emit to the same receivers. Other firms have none.
 
         In a posterior each firm also counts as its own receiver. Its few edges would otherwise put
         two firms that drive only each other into different clusters.
         """
-        count = options.integer(
-            "n_clusters", self._n_clusters if n_clusters is None else n_clusters
-        )
+        count = options.integer("count", self._clusters if count is None else count)
         present = self.probability + np.eye(len(self._groups)) * (self._fdr is not None)
         return measures.spectral_clusters(present, count).rename_axis("firm")
-
-    @property
-    def plot_kinds(self) -> tuple[str, ...]:
-        return tuple(self._plots())
-
-    def plot(self, kind: str | None = None, **settings: Any) -> house.Figure:
-        """Draw one of `plot_kinds`, by default the first."""
-        return house.draw(self._plots(), kind, **settings)
 
     def _shown(self) -> pd.DataFrame:
         if self._fdr is None:

@@ -21,7 +21,7 @@ from ....datasets.tables import Table, as_table
 from ....inference.protocol import About, Engine, Run, Sample
 from ...base import Model, Truth
 from ...priors import Priors
-from ..single_index.checks import check_tail_points
+from ..single_index.checks import check_tail_points, rolling_settings
 from ..single_index.mace import Method
 from . import measures, panel, sampling
 from .classical import ClassicalNetwork
@@ -64,11 +64,11 @@ class TailNetwork(Model[NetworkFit]):
         and so looks ahead.
     link, loss
         "single_index" or "linear"; "quantile" or "expectile".
-    penalty, criterion, bandwidth, bandwidth_scale, max_iter, standardize
-        Of the classical estimator: "lasso", "scad" or "adaptive"; "sic" or "gacv"; "cv", "plugin"
-        or a number, and a factor on it; the most passes; and whether returns are scaled before
-        they are penalised.
-    n_clusters
+    shrinkage, penalty, bandwidth, bandwidth_scale, max_iter, standardise
+        Of the classical estimator: "lasso", "scad" or "adaptive"; λ, "sic" or "gacv"; "cv",
+        "plugin" or a number, and a factor on it; the most passes; and whether returns are scaled
+        before they are penalised.
+    clusters
         The number of spectral clusters.
     date
         The name of the tables' date column, if it is not obvious.
@@ -120,29 +120,29 @@ class TailNetwork(Model[NetworkFit]):
         timing: str = "forecast",
         link: str = "single_index",
         loss: str = "quantile",
-        penalty: str = "lasso",
-        criterion: str = "sic",
+        shrinkage: str = "lasso",
+        penalty: str | float = "sic",
         bandwidth: str | float = "cv",
         bandwidth_scale: float = 1.0,
         max_iter: int = 10,
-        standardize: bool = True,
-        n_clusters: int = 4,
+        standardise: bool = True,
+        clusters: int = 4,
         date: str | None = None,
         priors: Priors | None = None,
     ) -> None:
         estimator: dict[str, Any] = {
             "tau": tau,
             "loss": options.choice("loss", loss, ("quantile", "expectile")),
+            "shrinkage": shrinkage,
             "penalty": penalty,
-            "criterion": criterion,
             "bandwidth": bandwidth,
             "bandwidth_scale": bandwidth_scale,
             "max_iter": max_iter,
-            "standardize": standardize,
+            "standardise": standardise,
         }
         self._method = Method(**estimator)
         self._linear = options.choice("link", link, ("single_index", "linear")) == "linear"
-        self._n_clusters = options.integer("n_clusters", n_clusters)
+        self._clusters = options.integer("clusters", clusters)
         looks_ahead = options.choice("timing", timing, ("forecast", "paper")) == "paper"
         window, lagged = options.integer("window", window, 20), options.flag("lagged", lagged)
 
@@ -193,7 +193,7 @@ class TailNetwork(Model[NetworkFit]):
             "timing": timing,
             "link": link,
             **{name: getattr(self._method, name) for name in estimator},
-            "n_clusters": self._n_clusters,
+            "clusters": self._clusters,
             "date": None,
         }
         super().__init__(arguments, sampling.resolve(priors, terms, self._linear), notes)
@@ -260,7 +260,7 @@ class TailNetwork(Model[NetworkFit]):
     def classical(self) -> ClassicalNetwork:
         """The paper's penalised estimates for the target date."""
         nodes = fit_nodes(self._window, self._method, self._linear)
-        return ClassicalNetwork(self._window, nodes, self._method.tau, self._n_clusters)
+        return ClassicalNetwork(self._window, nodes, self._method.tau, self._clusters)
 
     def rolling(
         self,
@@ -285,13 +285,7 @@ class TailNetwork(Model[NetworkFit]):
             As in `riskzoo.run`.
         """
         targets = between(self._panel.targets, start, end)[:: options.integer("step", step)]
-        settings = None
-        if options.choice("method", method, ("classical", "posterior")) == "posterior":
-            settings, valid = dict(fit or {}), ("draws", "tune", "chains", "engine")
-            for name in settings:
-                options.choice("setting of fit:", name, valid)
-        elif fit is not None:
-            raise InputError("fit holds the sampler's settings. Pass method='posterior' with it.")
+        settings = rolling_settings(method, fit)
         return roll(self, targets, settings, seed, workers, checkpoint, progress)
 
     def to_pymc(self) -> Any:

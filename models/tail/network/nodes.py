@@ -35,7 +35,7 @@ def _fit_node(
 ) -> tuple[IndexFit, IndexFit, np.ndarray]:
     x, y = window.node(firm)
     units = np.ones(x.shape[1])
-    if not method.standardize:  # As in the authors' code: raw returns, and controls of range one.
+    if not method.standardise:  # As in the authors' code: raw returns, and controls of range one.
         spans = np.ptp(x[:, len(window.firms) - 1 :], axis=0)
         units[len(window.firms) - 1 :] = np.where(spans > 0, spans, 1)
     line = fit_linear(x / units, y, method)
@@ -65,7 +65,7 @@ def evaluate(
                 "covar_linear": line.predict(stressed).value[0],
                 "realised": _at(fit, seen),
                 "realised_linear": _at(line, seen),
-                "strength": fit.strength,
+                "penalty": fit.strength,
                 "extrapolated": bool(at_var.extrapolated[0]),
             }
         )

@@ -62,8 +62,8 @@ def network(graph: "Network", full: bool = False, firm: str | None = None) -> Fi
     return _circle(graph, _by_group(graph._groups), shown, rule)
 
 
-def clusters(graph: "Network", n_clusters: int | None = None) -> Figure:
-    found = graph.clusters(n_clusters).sort_values(kind="stable")
+def clusters(graph: "Network", count: int | None = None) -> Figure:
+    found = graph.clusters(count).sort_values(kind="stable")
     names = ("Cluster " + found.astype(str)).where(found.notna(), _UNCLUSTERED)
     return _circle(graph, names, *selection(graph))
 
@@ -273,7 +273,7 @@ def _series(axis: Any, table: pd.DataFrame, name: str, color: Any, label: str) -
 def connectedness(table: pd.DataFrame) -> Figure:
     figure, (top, bottom) = panels(2, columns=1, height=2.3, sharex=True, height_ratios=[2, 1])
     _series(top, table, "total", BLUE if "total_lower" in table else ORANGE, "total")
-    _series(bottom, table, "strength", GREY, "penalty")
+    _series(bottom, table, "penalty", GREY, "penalty")
     top.set_title("Total connectedness")
     bottom.set_title("Mean penalty λ")
     return figure

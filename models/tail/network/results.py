@@ -40,7 +40,7 @@ class NetworkFit(Fit["TailNetwork"]):
             self.posterior["gradient"].to_numpy(),
             window.groups,
             window.sizes,
-            model._n_clusters,
+            model._clusters,
             f"Tail-risk network for {quote(window.target)}, τ = {model._method.tau:g}",
             options.probability("fdr", fdr),
         )

@@ -68,7 +68,7 @@ def _posterior_record(fit: "NetworkFit") -> dict[str, Any]:
     posterior, window = fit.posterior, fit.model._window
     sums = {n: stacked(posterior[n]).mean(axis=0) for n in measures.FIRM_MEASURES if n in posterior}
     firms = fit.predict().assign(
-        observed=window.returns[-1], realised=fit._realised(), strength=fit._extras["strength"]
+        observed=window.returns[-1], realised=fit._realised(), penalty=fit._extras["penalty"]
     )
     return {
         "means": edge_means(posterior["gradient"].to_numpy()),
@@ -78,7 +78,7 @@ def _posterior_record(fit: "NetworkFit") -> dict[str, Any]:
     }
 
 
-class RollingNetwork:
+class RollingNetwork(house.Plotted):
     """The networks of many windows, each labelled by its target date.
 
     Attributes
@@ -95,21 +95,21 @@ class RollingNetwork:
         if isinstance(results, Results):
             self.failures, self.warnings = results.failures, results.warnings
 
-    def connectedness(self, prob: float = PROB) -> pd.DataFrame:
-        """Total connectedness, the mean penalty `strength` and the number of firms, by date.
+    def connectedness(self, *, prob: float = PROB) -> pd.DataFrame:
+        """Total connectedness, the mean `penalty` and the number of firms, by date.
 
         A posterior run adds the total's interval, and whether each window passed `diagnose()`.
-        Its `strength` is the linear lasso's.
+        Its `penalty` is the linear lasso's.
         """
         rows = [
             self._describe("total", record["total"], prob)
-            | {"strength": record["firms"]["strength"].mean(), "firms": len(record["firms"])}
+            | {"penalty": record["firms"]["penalty"].mean(), "firms": len(record["firms"])}
             | ({"ok": record["ok"]} if self._sampled else {})
             for record in self._records.values()
         ]
         return pd.DataFrame(rows, self._dates)
 
-    def groups(self, prob: float = PROB) -> pd.DataFrame:
+    def groups(self, *, prob: float = PROB) -> pd.DataFrame:
         """What each group receives and emits, by date."""
 
         def table(record: Mapping[str, Any]) -> pd.DataFrame:
@@ -152,7 +152,7 @@ class RollingNetwork:
             means[:, kept][:, :, kept],
             groups[kept],
             sizes[kept] / seen[kept] if sizes.any() else None,
-            model._n_clusters,
+            model._clusters,
             f"Tail-risk network {span}, τ = {model._method.tau:g}",
             measures.FDR if self._sampled and len(dates) == 1 else None,
         )
@@ -190,14 +190,6 @@ class RollingNetwork:
         grouped, counts = found.groupby("forecast", sort=False), ["forecasts", "breaches"]
         pooled = grouped.mean().assign(**grouped[counts].sum())
         return pooled.assign(hit_rate=pooled["breaches"] / pooled["forecasts"])
-
-    @property
-    def plot_kinds(self) -> tuple[str, ...]:
-        return tuple(self._plots())
-
-    def plot(self, kind: str | None = None, **settings: Any) -> house.Figure:
-        """Draw one of `plot_kinds`, by default the first. For the rest, see `network().plot()`."""
-        return house.draw(self._plots(), kind, **settings)
 
     def _plots(self) -> dict[str, house.Plot]:
         return {

@@ -152,7 +152,7 @@ def sample(
         constant_data=dataset({"scale": (["firm"], scale)}, coords, draws=False),
         sample_stats=dataset({name: (["firm"], each[name]) for name in _STATS}, coords),
         calibration=_CALIBRATION,
-        extras={"strength": np.array([node.lasso.strength for node in nodes])},
+        extras={"penalty": np.array([node.lasso.strength for node in nodes])},
     )
 
 

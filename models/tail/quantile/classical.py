@@ -20,7 +20,7 @@ from ...formula import Design
 from . import plots
 from .problem import Problem, level_name
 
-REPLICATES = 500
+RESAMPLES = 500
 
 
 def bootstrap_covariance(
@@ -30,7 +30,7 @@ def bootstrap_covariance(
     solutions: np.ndarray,
     rng: np.random.Generator,
     *,
-    replicates: int = REPLICATES,
+    resamples: int = RESAMPLES,
     cores: int | None = None,
     progress: bool = True,
 ) -> np.ndarray:
@@ -41,7 +41,7 @@ def bootstrap_covariance(
         pairs = zip(levels, solutions, strict=True)
         return np.concatenate([solver.solve(tau, weights, start) for tau, start in pairs])
 
-    streams = rng.spawn(replicates)
+    streams = rng.spawn(resamples)
     found = thread_map(replicate, streams, title="Bootstrap", cores=cores, progress=progress)
     return np.atleast_2d(np.cov(found, rowvar=False))
 
@@ -61,7 +61,7 @@ def local_covariance(problem: Problem, solver: QuantileSolver, solutions: np.nda
             breads.append(np.zeros_like(curvature))
             warn(
                 f"At tau={tau:g} the fits at nearby levels coincide, so there are no local "
-                "standard errors. Use se='bootstrap', or jitter for a whole-number response.",
+                "standard errors. Use cov='bootstrap', or jitter for a whole-number response.",
                 FitWarning,
             )
     bread = linalg.block_diag(*breads)
@@ -83,7 +83,7 @@ class ClassicalQuantiles(Classical):
         variances = np.diag(self._covariance).reshape(solutions.shape)
         self._se = np.sqrt(np.where(variances > 0, variances, np.nan))
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         names = product(self._levels.tolist(), self._design.columns)
         return wald_table([label("beta", *name) for name in names], self._beta, self._se, prob)
 

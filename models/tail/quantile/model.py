@@ -27,7 +27,7 @@ from ...base import Model, Truth
 from ...formula import Design
 from ...likelihoods.quantile import check_loss
 from ...priors import Priors
-from .classical import REPLICATES, ClassicalQuantiles, bootstrap_covariance, local_covariance
+from .classical import RESAMPLES, ClassicalQuantiles, bootstrap_covariance, local_covariance
 from .gibbs import Candidates
 from .problem import Problem, dither, is_wide, level_name, resolve
 from .results import QuantileFit, pair_name
@@ -226,15 +226,15 @@ class QuantileRegression(Model[QuantileFit]):
         return model, truth
 
     def classical(
-        self, *, se: str = "nid", replicates: int = REPLICATES, seed: int = 0
+        self, *, cov: str = "nid", resamples: int = RESAMPLES, seed: int = 0
     ) -> ClassicalQuantiles:
         """The exact minimiser of the check loss at each level, with every term in.
 
-        `se` is "nid", Hendricks and Koenker's local sandwich, or "bootstrap". Both respect
+        `cov` is "nid", Hendricks and Koenker's local sandwich, or "bootstrap". Both respect
         `cluster` and `hac_lags`: the bootstrap resamples rows, clusters or blocks of dates.
         """
-        options.choice("se", se, ("nid", "bootstrap"))
-        replicates = options.integer("replicates", replicates, 20)
+        options.choice("cov", cov, ("nid", "bootstrap"))
+        resamples = options.integer("resamples", resamples, 20)
         rng = np.random.default_rng(options.integer("seed", seed, 0))
         if self._select and is_wide(*self._design.x.shape):
             raise NotApplicableError(
@@ -245,11 +245,11 @@ class QuantileRegression(Model[QuantileFit]):
             problem = self._problem()
             solver = QuantileSolver(problem.x, problem.y)
             solutions = np.array([solver.solve(tau) for tau in self._levels])
-            if se == "nid":
+            if cov == "nid":
                 covariance = local_covariance(problem, solver, solutions)
             else:
                 covariance = bootstrap_covariance(
-                    problem, solver, problem.levels, solutions, rng, replicates=replicates
+                    problem, solver, problem.levels, solutions, rng, resamples=resamples
                 )
         return ClassicalQuantiles(self._design, problem, solutions, covariance)
 

@@ -12,7 +12,7 @@ from ....inference.engines import run_chains, run_nuts
 from ....inference.protocol import Run
 from ....inference.quantile_solver import QuantileSolver, hall_sheather, row_norms
 from ....inference.sandwich import block_covariance, match_covariance, sandwich, widen
-from .classical import REPLICATES, bootstrap_covariance
+from .classical import RESAMPLES, bootstrap_covariance
 from .gibbs import Candidates, gibbs_chain, search_chain, sweeps_per_block
 from .hmc import hmc_chain
 from .problem import Problem, is_wide
@@ -129,7 +129,7 @@ def _covariance(
             levels,
             solutions,
             run.rng("Bootstrap"),
-            replicates=max(REPLICATES, 4 * solutions.size),
+            resamples=max(RESAMPLES, 4 * solutions.size),
             cores=run.cores,
             progress=run.progress,
         )

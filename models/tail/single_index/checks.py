@@ -1,10 +1,12 @@
 """Checks of a panel of returns and its state variables."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ....datasets import options
 from ....datasets.errors import InputError, listing, quote, warn
 
 _ENOUGH_TAIL = 5
@@ -63,3 +65,16 @@ def known_states(dates: pd.Index, states: pd.DataFrame, lagged: bool, name: str 
     if lagged:
         return Known(states, None)
     return Known(states.iloc[:-1].set_axis(dates[1:]), states.iloc[-1])
+
+
+def rolling_settings(method: str, fit: Mapping[str, Any] | None) -> dict[str, Any] | None:
+    """The checked settings of each date's posterior; None if each gets the classical estimate."""
+    if options.choice("method", method, ("classical", "posterior")) == "classical":
+        if fit is not None:
+            raise InputError("fit holds the sampler's settings. Pass method='posterior' with it.")
+        return None
+    if not isinstance(fit, Mapping | None):
+        raise InputError(f'fit must hold settings, such as {{"draws": 500}}, not {fit!r}.')
+    for name in fit or ():
+        options.choice("setting of fit:", name, ("draws", "tune", "chains", "engine"))
+    return dict(fit or {})

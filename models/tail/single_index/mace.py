@@ -32,36 +32,40 @@ class Method:
 
     tau: float = 0.05
     loss: str = "quantile"
-    penalty: str = "lasso"
-    criterion: str = "sic"
-    strength: float | None = None
-    """λ, on the mean loss; by default the criterion chooses it."""
+    shrinkage: str = "lasso"
+    penalty: str | float = "sic"
+    """λ, on the mean loss, or the criterion that chooses it."""
     bandwidth: str | float = "plugin"
     """"plugin", "cv", or a number of standard deviations of the index."""
     bandwidth_scale: float = 1.0
     max_iter: int = 10
-    standardize: bool = True
-    levels: int = 9
+    standardise: bool = True
+    quantiles: int = 9
     weights: str = "equal"
 
     def __post_init__(self) -> None:
         checked = {
             "tau": options.probability("tau", self.tau),
             "loss": options.choice("loss", self.loss, LOSSES),
-            "penalty": options.choice("penalty", self.penalty, PENALTIES),
-            "criterion": options.choice("criterion", self.criterion, ("sic", "gacv")),
+            "shrinkage": options.choice("shrinkage", self.shrinkage, PENALTIES),
+            "penalty": options.choice("penalty", self.penalty, ("sic", "gacv"))
+            if isinstance(self.penalty, str)
+            else options.number("penalty", self.penalty, 0, 1e300, closed=True),
             "bandwidth": options.choice("bandwidth", self.bandwidth, ("plugin", "cv"))
             if isinstance(self.bandwidth, str)
             else options.number("bandwidth", self.bandwidth, 0),
             "bandwidth_scale": options.number("bandwidth_scale", self.bandwidth_scale, 0),
             "max_iter": options.integer("max_iter", self.max_iter),
-            "standardize": options.flag("standardize", self.standardize),
-            "levels": options.integer("levels", self.levels, 2),
+            "standardise": options.flag("standardise", self.standardise),
+            "quantiles": options.integer("quantiles", self.quantiles, 2),
             "weights": options.choice("weights", self.weights, ("equal", "optimal")),
         }
-        if self.strength is not None:
-            checked["strength"] = options.number("strength", self.strength, 0, 1e300, closed=True)
         vars(self).update(checked)
+
+    @property
+    def strength(self) -> float | None:
+        """λ, if it is given."""
+        return None if isinstance(self.penalty, str) else self.penalty
 
     @property
     def level(self) -> float:
@@ -71,7 +75,7 @@ class Method:
     def judge(self, loss: Any, terms: Any, n: int) -> np.ndarray:
         """The criterion, on a log scale, of mean losses with that many terms."""
         fit = np.log(np.maximum(loss, 1e-300))
-        if self.criterion == "sic":
+        if self.penalty != "gacv":
             return np.asarray(fit + terms * np.log(n) / (2 * n))
         return np.asarray(fit - np.log(np.maximum(1 - terms / n, 1e-9)))
 
@@ -87,12 +91,12 @@ class Scaled(NamedTuple):
     y_scale: float
 
     @classmethod
-    def of(cls, x: np.ndarray, y: np.ndarray, standardize: bool = True) -> Self:
+    def of(cls, x: np.ndarray, y: np.ndarray, standardise: bool = True) -> Self:
         x, y = np.ascontiguousarray(x, dtype=float), np.asarray(y, dtype=float)
         varies = np.ptp(x, axis=0) > 0
         centre = np.where(varies, x.mean(axis=0), x[0])
-        scale = np.where(varies & standardize, x.std(axis=0), 1.0)
-        middle, unit = float(y.mean()), float(y.std()) if standardize and np.ptp(y) else 1.0
+        scale = np.where(varies & standardise, x.std(axis=0), 1.0)
+        middle, unit = float(y.mean()), float(y.std()) if standardise and np.ptp(y) else 1.0
         return cls((x - centre) / scale, (y - middle) / unit, centre, scale, middle, unit)
 
     def rows(self, x: np.ndarray) -> np.ndarray:
@@ -218,17 +222,19 @@ _SQUARE = Loss.expectile(0.5)
 
 def fit_linear(x: np.ndarray, y: np.ndarray, method: Method) -> IndexFit:
     """The penalised linear fit: the benchmark, and the start of MACE."""
-    data = Scaled.of(x, y, method.standardize)
+    data = Scaled.of(x, y, method.standardise)
     order = _canonical(data)
     x, y = np.ascontiguousarray(data.x[:, order]), data.y
     loss = Loss.expectile(method.tau) if method.loss == "expectile" else Loss.quantile(method.level)
-    strength, found = _best_line(x, y, loss, replace(method, penalty="lasso"), np.ones(len(order)))
+    strength, found = _best_line(
+        x, y, loss, replace(method, shrinkage="lasso"), np.ones(len(order))
+    )
     if method.loss in CENTRAL:
         residuals = y - found[0] - x @ found[1:]
         loss = make_loss(
-            method.loss, method.tau, residuals, method.levels, method.weights != "equal"
+            method.loss, method.tau, residuals, method.quantiles, method.weights != "equal"
         )
-    if method.loss in CENTRAL or method.penalty != "lasso":
+    if method.loss in CENTRAL or method.shrinkage != "lasso":
         strength, found = _best_line(x, y, loss, method, found[1:])
     length = float(np.linalg.norm(found[1:]))
     beta = found[1:][np.argsort(order)] / (length or 1)
@@ -237,7 +243,7 @@ def fit_linear(x: np.ndarray, y: np.ndarray, method: Method) -> IndexFit:
 
 def fit_mace(x: np.ndarray, y: np.ndarray, method: Method) -> IndexFit:
     """The single-index fit. If no direction beats a constant, `beta` is zero."""
-    start = fit_linear(x, y, replace(method, penalty="lasso"))
+    start = fit_linear(x, y, replace(method, shrinkage="lasso"))
     data, loss, order = start.data, start.loss, _canonical(start.data)
     x, y, beta = np.ascontiguousarray(data.x[:, order]), data.y, start.beta[order]
     line = (location(loss, y), 0.0)
@@ -341,11 +347,11 @@ def _path(
     problem: Problem, method: Method, beta: np.ndarray, n: int
 ) -> tuple[np.ndarray, np.ndarray]:
     if method.strength is None:
-        pull = problem.pull * (np.abs(beta) if method.penalty == "adaptive" else 1)
+        pull = problem.pull * (np.abs(beta) if method.shrinkage == "adaptive" else 1)
         strengths, most = 1.001 * pull.max() * _GRID, max(n // 4, 1)
     else:
         strengths, most = np.array([method.strength]), len(beta)
-    path = problem.solve(penalty_weights(method.penalty, strengths, beta), most)
+    path = problem.solve(penalty_weights(method.shrinkage, strengths, beta), most)
     return strengths[: len(path)], path
 
 

@@ -66,7 +66,7 @@ class IndexPosterior:
             raise InputError("The response, or every predictor, is constant in this sample.")
         residuals = residuals / self.data.y_scale
         optimal = method.weights == "optimal"
-        self.loss = loss = make_loss(method.loss, method.tau, residuals, method.levels, optimal)
+        self.loss = loss = make_loss(method.loss, method.tau, residuals, method.quantiles, optimal)
         variance, curvature = score_moments(loss, residuals - location(loss, residuals))
         self.scale = scale = max(variance / curvature, 1e-10) if scale is None else scale
         """σ*, for the standardised response."""

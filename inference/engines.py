@@ -1,4 +1,4 @@
-"""Run Markov chains: a model's own compiled sampler, or NUTS on its PyMC form."""
+"""Run Markov chains: a model's own compiled sampler, or NUTS on its PyMC form or its density."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -8,6 +8,8 @@ import xarray as xr
 
 from .protocol import Run
 from .threads import core_count, is_worker, run_tasks
+
+_STATISTICS = ("diverging", "depth", "maxdepth_reached", "n_steps", "step_size", "energy", "logp")
 
 type Advance = Callable[[int, bool], Mapping[str, np.ndarray]]
 """`advance(sweeps, tuning)` moves a chain on, and returns arrays with one row for each sweep."""
@@ -81,5 +83,47 @@ def run_nuts(
     )
     if posterior.sizes["draw"] < run.draws or posterior.sizes["chain"] < run.chains:
         raise KeyboardInterrupt  # nutpie answers Ctrl-C with the draws so far.
-    kept = ("diverging", "depth", "maxdepth_reached", "n_steps", "step_size", "energy", "logp")
-    return posterior[list(var_names or posterior)], stats[[name for name in kept if name in stats]]
+    return posterior[list(var_names or posterior)], stats[[x for x in _STATISTICS if x in stats]]
+
+
+def run_density(
+    log_density: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    size: int,
+    run: Run,
+    *,
+    radius: float = 1.0,
+    **nuts: Any,
+) -> tuple[np.ndarray, xr.Dataset]:
+    """NUTS on a function that gives a log density and its gradient, with no graph to compile.
+
+    Chains start within `radius` of zero, so whiten the coordinates. The result is the points,
+    shaped (chain, draw, coordinate), and the sampler's statistics.
+    """
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    log_density(np.zeros(size))  # Any kernel compiles here, before the threads start.
+    model = from_pyfunc(
+        size,
+        lambda: log_density,
+        lambda *_: lambda point: {"point": point.copy()},
+        [np.dtype(float)],
+        [(size,)],
+        ["point"],
+        make_initial_point_fn=lambda x: np.random.default_rng(x).uniform(-radius, radius, size),
+    )
+    tree = nutpie.sample(
+        model,
+        draws=run.draws,
+        tune=max(run.tune, 1),
+        chains=run.chains,
+        cores=min(core_count(run.cores), run.chains),
+        seed=int(run.rng("NUTS").integers(2**31)),
+        save_warmup=False,
+        progress_bar=run.progress and not is_worker(),
+        **nuts,
+    )
+    points = tree["posterior"]["point"].to_numpy()
+    if points.shape[:2] != (run.chains, run.draws) or np.isnan(points).any():
+        raise KeyboardInterrupt  # nutpie answers Ctrl-C with the draws so far.
+    return points, tree["sample_stats"].to_dataset().drop_attrs()[list(_STATISTICS)]

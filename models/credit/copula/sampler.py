@@ -5,7 +5,7 @@ logit ρ_r = logit ρ + τ z_r, where z_r ~ N(0, 1) and τ ~ HalfNormal.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,12 @@ import xarray as xr
 from scipy import optimize, special
 
 from ....inference.draws import coordinate, dataset
+from ....inference.engines import run_density
 from ....inference.protocol import Run
-from ....inference.threads import is_worker
 from ...likelihoods.defaults import default_counts
 from ...priors import Prior
 from .counts import Counts
 from .likelihood import hessian
-
-_STATISTICS = ("diverging", "depth", "maxdepth_reached", "n_steps", "step_size", "energy", "logp")
 
 
 def default_priors(counts: Counts, by_rating: bool) -> dict[str, Prior]:
@@ -99,9 +97,6 @@ class CountPosterior:
 
     def sample(self, run: Run) -> tuple[xr.Dataset, xr.Dataset]:
         """The posterior and the sampler's statistics, with nothing to compile."""
-        import nutpie
-        from nutpie.compiled_pyfunc import from_pyfunc
-
         mode, root = self._laplace()
 
         def log_density(z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -109,28 +104,9 @@ class CountPosterior:
                 value, slope = self.log_density(mode + root @ z)
                 return float(value), slope @ root
 
-        target = from_pyfunc(
-            len(mode),
-            lambda: log_density,
-            lambda *_: lambda z: {"x": mode + root @ z},
-            [np.dtype(float)],
-            [mode.shape],
-            ["x"],
-        )
-        tree = nutpie.sample(
-            target,
-            draws=run.draws,
-            tune=run.tune,
-            chains=run.chains,
-            cores=1,  # The gradient holds the GIL, so more threads only wait for each other.
-            seed=int(run.rng("NUTS").integers(2**63)),
-            save_warmup=False,
-            progress_bar=run.progress and not is_worker(),
-            target_accept=self.target_accept,
-        )
-        x = tree["posterior"]["x"].to_numpy()
-        if x.shape[:2] != (run.chains, run.draws) or np.isnan(x).any():
-            raise KeyboardInterrupt  # nutpie answers Ctrl-C with the draws so far.
+        alone = replace(run, cores=1)  # The gradient holds the GIL, so threads would only wait.
+        z, statistics = run_density(log_density, len(mode), alone, target_accept=self.target_accept)
+        x = mode + z @ root.T
         count, (mu, logits) = len(self.counts.ratings), self._unpack(x)
         variables: dict[str, Any] = {
             "rho": ([], special.expit(x[..., count])),
@@ -140,10 +116,7 @@ class CountPosterior:
         if self._by_rating:
             variables["rho_rating"] = (["rating"], special.expit(logits))
             variables["tau"] = ([], np.exp(x[..., count + 1]))
-        statistics: Any = {
-            name: ([], tree["sample_stats"][name].to_numpy()) for name in _STATISTICS
-        }
-        return dataset(variables, {"rating": self.counts.ratings}), dataset(statistics)
+        return dataset(variables, {"rating": self.counts.ratings}), statistics
 
     @property
     def target_accept(self) -> float:

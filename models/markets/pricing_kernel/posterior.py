@@ -13,9 +13,9 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from ....inference.engines import run_density
 from ....inference.protocol import Run
 from ....inference.splines import even_splines
-from ....inference.threads import core_count, is_worker
 from ...priors import Prior
 from .history import History
 from .quotes import Chain
@@ -23,7 +23,6 @@ from .quotes import Chain
 NU = 5.0
 _SCALES = ("roughness", "sigma", "theta")
 _LEAST_SIGMA = 1e-4
-_STATISTICS = ["diverging", "depth", "maxdepth_reached", "n_steps", "step_size", "energy", "logp"]
 
 
 class Tilt(NamedTuple):
@@ -257,42 +256,13 @@ class Target:
 
     def sample(self, run: Run) -> tuple[dict[str, np.ndarray], xr.Dataset]:
         """The parameters of all chains, one after another, and the sampler's statistics."""
-        import nutpie
-        from nutpie.compiled_pyfunc import from_pyfunc
-
-        def start(seed: int) -> np.ndarray:
-            return np.random.default_rng(seed).uniform(-0.3, 0.3, self.size)
-
-        self(start(0))
-        model = from_pyfunc(
-            self.size,
-            lambda: self,
-            lambda *_: lambda point: {"point": point.copy()},
-            [np.dtype(float)],
-            [(self.size,)],
-            ["point"],
-            make_initial_point_fn=start,
-        )
         # Mass beyond the strikes bends the posterior. A divergence starts a more careful run.
         for accept, adaptation in ((0.97, "diag"), (0.998, "diag"), (0.9995, "low_rank")):
-            tree = nutpie.sample(
-                model,
-                draws=run.draws,
-                tune=max(run.tune, 1),
-                chains=run.chains,
-                cores=min(core_count(run.cores), run.chains),
-                seed=int(run.rng("NUTS").integers(2**31)),
-                save_warmup=False,
-                progress_bar=run.progress and not is_worker(),
-                target_accept=accept,
-                adaptation=adaptation,
+            points, statistics = run_density(
+                self, self.size, run, radius=0.3, target_accept=accept, adaptation=adaptation
             )
-            points = tree["posterior"]["point"].to_numpy()
-            if points.shape[:2] != (run.chains, run.draws) or np.isnan(points).any():
-                raise KeyboardInterrupt  # nutpie answers Ctrl-C with the draws so far.
-            if not tree["sample_stats"]["diverging"].any():
+            if not statistics["diverging"].any():
                 break
-        statistics = tree["sample_stats"].to_dataset().drop_attrs()[_STATISTICS]
         return self.parameters(points.reshape(-1, self.size)), statistics
 
 

@@ -13,11 +13,10 @@ import numba
 import numpy as np
 import xarray as xr
 
+from ....inference.engines import run_density
 from ....inference.protocol import Run
-from ....inference.threads import core_count, is_worker
 
 CODES = {"gaussian": 0, "bernoulli": 1, "binomial": 1, "poisson": 2}
-_KEPT = ("diverging", "depth", "maxdepth_reached", "n_steps", "step_size", "energy", "logp")
 
 
 class Target(NamedTuple):
@@ -156,34 +155,6 @@ def log_density(
 
 def sample(target: Target, run: Run) -> tuple[np.ndarray, xr.Dataset]:
     """Points shaped (chain, draw, coordinate), and the sampler's statistics."""
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
-
     count = target.x.shape[1] + len(target.typical) + (target.code == 0)
     arguments = [np.array(a, float, order="C") if np.ndim(a) else a for a in target]
-    log_density(np.zeros(count), *arguments)
-    model = from_pyfunc(
-        count,
-        lambda: lambda point: log_density(point, *arguments),
-        lambda *_: lambda point: {"point": point.copy()},
-        [np.dtype(float)],
-        [(count,)],
-        ["point"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, count),
-    )
-    tree = nutpie.sample(
-        model,
-        draws=run.draws,
-        tune=max(run.tune, 1),
-        chains=run.chains,
-        cores=min(core_count(run.cores), run.chains),
-        seed=int(run.rng("NUTS").integers(2**31)),
-        save_warmup=False,
-        progress_bar=run.progress and not is_worker(),
-        blocking=True,
-        target_accept=0.9,
-    )
-    points = tree["posterior"]["point"].to_numpy()
-    if points.shape[:2] != (run.chains, run.draws) or np.isnan(points).any():
-        raise KeyboardInterrupt  # nutpie answers Ctrl-C with the draws so far.
-    return points, tree["sample_stats"].to_dataset().drop_attrs()[list(_KEPT)]
+    return run_density(lambda x: log_density(x, *arguments), count, run, target_accept=0.9)

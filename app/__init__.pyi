@@ -30,6 +30,7 @@ from .models.markets.pricing_kernel import PricingKernel as PricingKernel
 from .models.functional.factor_expectile import (
     FactorExpectileRegression as FactorExpectileRegression,
 )
+from .models.functional.image_fpca import ImageFPCA as ImageFPCA
 from .models.priors import Prior as Prior
 from .models.selection.bounds import ModelConfidenceBounds as ModelConfidenceBounds
 from .models.selection.stepwise import AdaptiveStepwise as AdaptiveStepwise

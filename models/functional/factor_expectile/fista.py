@@ -97,7 +97,7 @@ class Solver:
                 delta = 1.0  # The momentum points uphill (O'Donoghue and Candès, 2015).
             before, delta = delta, (1 + np.sqrt(1 + 4 * delta**2)) / 2
             push, last, now = (before - 1) / delta, now, (levels, gamma, residuals)
-            ahead = tuple(new + push * (new - old) for new, old in zip(now, last, strict=True))  # type: ignore[assignment]
+            ahead = tuple(new + push * (new - old) for new, old in zip(now, last, strict=True))
         return Solution(now[0], now[1], np.array(objectives[1:]), bool(converged))
 
     def _inner(self, a: np.ndarray, gamma: np.ndarray, b: np.ndarray, other: np.ndarray) -> float:

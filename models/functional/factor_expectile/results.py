@@ -88,7 +88,7 @@ class FactorExpectileFit(Fit["FactorExpectileRegression"]):
         panel, (_, left, right) = self.model._panel, self._parts(tau)
         index = pd.Index(panel.columns, name="predictor")
         tables = {
-            name: _band(np.vecdot(left, right[..., [j]], axis=1), index, prob)
+            name: _band(np.linalg.vecdot(left, right[..., [j]], axis=1), index, prob)
             for j, name in enumerate(panel.series)
         }
         return pd.concat(tables, names=["series"])

@@ -140,7 +140,8 @@ class Chains:
 
         def force(g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             logp, scores = self._scores(self._b, self._with_ones(paths * (turn @ g.mT)))
-            return logp.sum(axis=1, keepdims=True), np.vecdot(pull @ scores, paths)[:, None] @ turn
+            gradient = np.vecdot(pull @ scores, paths)[:, None] @ turn
+            return logp.sum(axis=1, keepdims=True), gradient
 
         g, accepted = self._move(self._g @ turn, values[:, None], force, angle, -1)
         self._g = g @ turn.mT
@@ -192,9 +193,9 @@ class Chains:
         one, other = order[:half], order[half : 2 * half]
         added = self._a[..., other] * (self._g[..., other] / self._g[..., one])
         taken = self._b[..., 1 + one]
-        precision = np.vecdot(added, added, axis=1) + np.vecdot(taken, taken, axis=1)
-        pull = np.vecdot(taken, self._b[..., 1 + other], axis=1)
-        pull -= np.vecdot(added, self._a[..., one], axis=1)
+        precision = np.linalg.vecdot(added, added, axis=1) + np.linalg.vecdot(taken, taken, axis=1)
+        pull = np.linalg.vecdot(taken, self._b[..., 1 + other], axis=1)
+        pull -= np.linalg.vecdot(added, self._a[..., one], axis=1)
         amount = (pull / precision + self._rng.standard_normal(pull.shape) / precision**0.5)[
             :, None
         ]

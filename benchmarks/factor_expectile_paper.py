@@ -64,7 +64,7 @@ def speed(seconds=60):
         clocks.append(clock.cpu)
     print(f"FISTA: {np.median(clocks):.4f} CPU s, objective {ours:.9f}")
     x, y = np.column_stack([np.ones(100), model._panel.x]), model._panel.y
-    for eps in (1e-3, 1e-4, 1e-5, 1e-6):
+    for eps in (1e-5, 1e-7):
         with timed() as clock:
             gamma, u = cp.Variable((101, 100)), cp.Variable(y.shape)
             loss = tau * cp.sum_squares(cp.pos(u)) + (1 - tau) * cp.sum_squares(cp.neg(u))

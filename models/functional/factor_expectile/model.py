@@ -346,7 +346,7 @@ class FactorExpectileRegression(Model[FactorExpectileFit]):
         cells = [(layout, w, name) for layout in layouts for w in omegas for name in regions]
 
         def solve(cell: tuple[str, float, str]) -> dict[float, pd.DataFrame]:
-            timing = {"tasks": layouts[cell[0]], "repetition_time": repetition_time}
+            timing: dict[str, Any] = {"tasks": layouts[cell[0]], "repetition_time": repetition_time}
             model = cls.from_scans(regions[cell[2]], omega=cell[1], tau=tau, **timing, **settings)
             return {t: traits.exposures(model.classical(), t) for t in model._levels}
 

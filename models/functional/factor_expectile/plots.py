@@ -32,7 +32,8 @@ def views(fit: "FactorExpectileFit") -> dict[str, Plot]:
         "singular_values": Plot(
             partial(_singular_values, fit),
             f"Each factor's size, with {band}. Noise alone gives positive values, so an interval "
-            "clear of zero does not make a factor real, and those of weak factors run high.",
+            "clear of zero does not make a factor real. With heavy tails and unequal variances "
+            "these intervals cover about 80%: the first factor runs low, and weak ones high.",
         ),
     }
     if len(fit.model._levels) > 1:

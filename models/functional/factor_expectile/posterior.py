@@ -105,7 +105,7 @@ def identify(draws: Draws, panel: Panel, classical: Estimate) -> Identified:
 def orientation(loadings: np.ndarray, classical: Estimate) -> np.ndarray:
     """Signs that agree with the classical loadings, or past their rank make the peak positive."""
     signs, shared = peak_signs(loadings)[0], min(classical.rank, loadings.shape[1])
-    agreement = np.linalg.vecdot(loadings[:, :shared], classical.loadings[:, :shared], axis=0)
+    agreement = (loadings[:, :shared] * classical.loadings[:, :shared]).sum(axis=0)
     signs[:shared] = np.where(agreement < 0, -1.0, 1.0)
     return signs
 

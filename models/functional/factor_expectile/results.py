@@ -88,7 +88,7 @@ class FactorExpectileFit(Fit["FactorExpectileRegression"]):
         panel, (_, left, right) = self.model._panel, self._parts(tau)
         index = pd.Index(panel.columns, name="predictor")
         tables = {
-            name: _band(np.linalg.vecdot(left, right[..., [j]], axis=1), index, prob)
+            name: _band((right[:, None, :, j] @ left)[:, 0], index, prob)
             for j, name in enumerate(panel.series)
         }
         return pd.concat(tables, names=["series"])
@@ -100,7 +100,8 @@ class FactorExpectileFit(Fit["FactorExpectileRegression"]):
         expectile, not the outcome. Levels are fitted apart, and are not sorted.
         """
         options.probability("prob", prob)
-        panel, columns = self.model._panel, {}
+        panel = self.model._panel
+        columns: dict[str, np.ndarray] = {}
         x, index, extrapolated = panel.encode(data)
         with progress_bar(len(self._tau_index) * len(panel.series), "Predicting") as bar:
             for tau in self.model._levels:

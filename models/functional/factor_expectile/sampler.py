@@ -193,9 +193,9 @@ class Chains:
         one, other = order[:half], order[half : 2 * half]
         added = self._a[..., other] * (self._g[..., other] / self._g[..., one])
         taken = self._b[..., 1 + one]
-        precision = np.linalg.vecdot(added, added, axis=1) + np.linalg.vecdot(taken, taken, axis=1)
-        pull = np.linalg.vecdot(taken, self._b[..., 1 + other], axis=1)
-        pull -= np.linalg.vecdot(added, self._a[..., one], axis=1)
+        precision = (added**2).sum(axis=1) + (taken**2).sum(axis=1)
+        pull = (taken * self._b[..., 1 + other]).sum(axis=1)
+        pull -= (added * self._a[..., one]).sum(axis=1)
         amount = (pull / precision + self._rng.standard_normal(pull.shape) / precision**0.5)[
             :, None
         ]

@@ -23,14 +23,13 @@ from .models.credit.copula import CopulaDefaultModel as CopulaDefaultModel
 from .models.credit.rare import RareEventClassifier as RareEventClassifier
 from .models.credit.regime import RegimeFactorLoadings as RegimeFactorLoadings
 from .models.credit.svm import SVMRating as SVMRating
-from .models.functional.image_fpca import ImageFPCA as ImageFPCA
-from .models.markets.implied_correlation import ImpliedCorrelation as ImpliedCorrelation
-from .models.markets.market_index import MarketIndex as MarketIndex
-from .models.markets.pricing_kernel import PricingKernel as PricingKernel
 from .models.functional.factor_expectile import (
     FactorExpectileRegression as FactorExpectileRegression,
 )
 from .models.functional.image_fpca import ImageFPCA as ImageFPCA
+from .models.markets.implied_correlation import ImpliedCorrelation as ImpliedCorrelation
+from .models.markets.market_index import MarketIndex as MarketIndex
+from .models.markets.pricing_kernel import PricingKernel as PricingKernel
 from .models.priors import Prior as Prior
 from .models.selection.bounds import ModelConfidenceBounds as ModelConfidenceBounds
 from .models.selection.stepwise import AdaptiveStepwise as AdaptiveStepwise

@@ -118,7 +118,7 @@ class ClassicalFactors(Classical):
         self._panel, self._estimates, self._subjects = panel, estimates, subjects
         self._levels = [found.tau for found in estimates]
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """The singular values and the first factor's loadings. `se` and the interval are NaN."""
         rows = {}
         for found in self._estimates:

@@ -42,7 +42,7 @@ class ClassicalNews(Classical):
         self._regimes = list(model._hierarchy.coords["regime"])
         self._paths: dict[tuple[str, int], Path | None] = {}
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """Each regime's effects, asymmetries and other slopes, and the changes between regimes."""
         news, coefs = self._survey.news, self._survey.coefs
         width = 2 * len(news) + len(coefs)

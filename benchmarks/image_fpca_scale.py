@@ -1,6 +1,6 @@
 """ImageFPCA's time and memory at the paper's size: 91 × 109 × 91 voxels × 1,360 scans.
 
-uv run python benchmarks/image_fpca_scale.py [fit] [subjects] [pooled] [peers]
+uv run python benchmarks/image_fpca_scale.py [fit] [subjects] [peers]
 
 All but the last section read one simulated int16 NIfTI file of 2.5 GB, in a temporary folder.
 """
@@ -41,13 +41,13 @@ def write(path):
     return study.events[["onset"]]
 
 
-def measure(path, events, subjects, fit=False, pool=False):
+def measure(path, events, subjects, fit=False):
     """In a process of its own, so that the peak is this run's."""
     warnings.simplefilter("ignore", rz.FitWarning)
     with common.timed() as clock:
-        model = rz.ImageFPCA(dict.fromkeys(range(subjects), path), events, pool=pool)
+        model = rz.ImageFPCA(dict.fromkeys(range(subjects), path), events)
         model.classical(progress=False)
-    what = f"{subjects} subjects, pool={pool}"
+    what = f"{subjects} subjects"
     print(f"{what}: classical {clock.cpu:.0f} CPU s, {clock.wall:.0f} s, {common.peak_gb():.2f} GB")
     if fit:
         with common.timed() as clock:
@@ -79,11 +79,7 @@ def peers():
 
 
 if __name__ == "__main__":
-    runs = {
-        "fit": [(1, True)],
-        "subjects": [(2,), (6,)],
-        "pooled": [(4, False, True), (7, False, True)],
-    }
+    runs = {"fit": [(1, True)], "subjects": [(2,), (6,)]}
     sections = sys.argv[1:] or [*runs, "peers"]
     print(common.hardware(), flush=True)
     if chosen := [run for name in sections for run in runs.get(name, [])]:

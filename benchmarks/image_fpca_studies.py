@@ -3,7 +3,7 @@
 uv run python benchmarks/image_fpca_studies.py [section[=runs] ...]
 
 Sections: detection and detection_fsvd (the paper's Tables 2 and 3), classification, coverage,
-inclusion, null.
+variants, inclusion, null.
 """
 
 import sys
@@ -64,7 +64,7 @@ def line_axes(z, signal, basis, rng):
     return linalg.solve_banded((0, 3), basis._factor, whole).T
 
 
-def detection(runs=100, fsvd=False):
+def detection(runs=25, fsvd=False):
     """Noise is drawn in the basis, where it has the law that smoothing white noise gives."""
     cells = np.prod(BOX)
     basis = Line(cells, False) if fsvd else Tensor(BOX, (16,) * 3, None, True)
@@ -97,7 +97,7 @@ def detection(runs=100, fsvd=False):
             )
 
 
-def detection_fsvd(runs=25):
+def detection_fsvd(runs=20):
     detection(runs, fsvd=True)
 
 
@@ -113,21 +113,20 @@ def classification():
         print(paper.accuracy(refit=True), paper.permutation_test(999), sep="\n")
 
 
-def coverage(runs=100):
-    for name, changes in {
-        "white noise": {},
-        "autocorrelation 0.5": {"autocorrelation": 0.5},
-        "pooled": {"pool": True},
-        "five factors too many": {"factors": 8},
-    }.items():
-        design = SMALL | {"labels": "probit"} | changes
-        study = rz.coverage(rz.ImageFPCA, runs, design=design, fit=SHORT, workers=1, progress=False)
-        table = study.summary("variable")[["coverage", "mc_error", "calibrated"]]
-        print(f"{name}: {len(study.failures)} errors\n{table.round(3)}", flush=True)
-        print(study.summary().iloc[:4][["coverage", "bias", "posterior_sd", "sampling_sd"]])
+def coverage(runs=100, **changes):
+    design = SMALL | {"labels": "probit"} | changes
+    study = rz.coverage(rz.ImageFPCA, runs, design=design, fit=SHORT, workers=1, progress=False)
+    table = study.summary("variable")[["coverage", "mc_error", "calibrated"]]
+    print(f"{changes}: {len(study.failures)} errors\n{table.round(3)}")
+    print(study.summary().iloc[:4][["coverage", "bias", "posterior_sd", "sampling_sd"]], flush=True)
 
 
-def inclusion(runs=60):
+def variants(runs=40):
+    for changes in ({"autocorrelation": 0.5}, {"pool": True}, {"factors": 8}):
+        coverage(runs, labels=None, **changes)
+
+
+def inclusion(runs=40):
     """How often is a voxel of a given inclusion probability in the true signal's trimmed map?"""
     stated, true = [], []
     for seed in range(runs):
@@ -149,7 +148,7 @@ def inclusion(runs=60):
     print(groups.mean().assign(voxels=groups.size()).round(3))
 
 
-def null(runs=100):
+def null(runs=50):
     """How often do the report and the permutation test see skill in shuffled labels?"""
     claims, tests = [], []
     for seed in range(runs):
@@ -167,7 +166,7 @@ def null(runs=100):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rz.FitWarning)
-    sections = [detection, detection_fsvd, classification, coverage, inclusion, null]
+    sections = [detection, detection_fsvd, classification, coverage, variants, inclusion, null]
     by_name = {section.__name__: section for section in sections}
     for asked in sys.argv[1:] or by_name:
         name, *runs = asked.split("=")

@@ -239,7 +239,7 @@ class ImageFPCA(Model[ImageFit]):
         trials = options.integer("trials", trials, 3)
         study = simulate.study(
             np.random.default_rng(options.integer("seed", seed, 0)),
-            subjects=options.integer("subjects", subjects, 1 if labels is None else 6),
+            subjects=options.integer("subjects", subjects, 1 if labels is None else 7),
             shape=tuple(options.integer("shape", length) for length in shape),
             scans=options.integer("scans", scans, 6 + trials),
             trials=trials,

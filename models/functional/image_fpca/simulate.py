@@ -14,6 +14,7 @@ from .basis import Basis
 from .pipeline import Pipeline
 from .scans import Cohort, Grid, Scans
 from .spectrum import Spectrum
+from .task import LEAST_IN_CLASS
 
 TR = 2.5
 CENTRES = np.array(
@@ -87,10 +88,12 @@ def study(
     spread = rng.normal(0, 0.4 if labels == "probit" else 0.2, (subjects, blobs))
     probability = None
     if labels == "probit":
-        slopes, intercept = rng.normal(0, blobs**-0.5, blobs), rng.normal()
-        standard = (spread - spread.mean(axis=0)) / spread.std(axis=0, ddof=1)
-        probability = special.ndtr(intercept + standard @ slopes)
-        strong = rng.random(subjects) < probability
+        # The model's slopes are per standard deviation of the measured spreads, error included.
+        measured = np.sqrt(spread.var(axis=0, ddof=1) + 1 / (2 * (trials - 1)))
+        standard, strong = (spread - spread.mean(axis=0)) / measured, np.zeros(subjects, dtype=bool)
+        while min(strong.sum(), (~strong).sum()) < LEAST_IN_CLASS:
+            probability = special.ndtr(rng.normal() + standard @ rng.normal(0, blobs**-0.5, blobs))
+            strong = rng.random(subjects) < probability
     else:
         strong = rng.permutation(subjects) < round(subjects * 10 / 17)
         spread[:, :2] += np.log(2) * ~strong[:, None]

@@ -16,7 +16,7 @@ ROLES = (
     "perceived_risk",
 )  # fmt: skip
 _LEAST_TRIALS = 3
-_LEAST_IN_CLASS = 3
+LEAST_IN_CLASS = 3
 _RIDGE = 0.01
 
 type Columns = Mapping[str, str] | None
@@ -145,11 +145,11 @@ def attitudes(
         notes.append(f"Subjects {listing(missing)} have no label{why}. They are only predicted.")
         warn(notes[-1])
     strong, weak = (int((table["strong"] == value).sum()) for value in (1, 0))
-    if min(strong, weak) < _LEAST_IN_CLASS:
+    if min(strong, weak) < LEAST_IN_CLASS:
         hint = ", or set a threshold on the weights' own scale" * ("risk_weight" in table)
         raise InputError(
             f"labels gives {strong} strongly and {weak} weakly averse subjects, and classification "
-            f"needs {_LEAST_IN_CLASS} of each. Add subjects{hint}."
+            f"needs {LEAST_IN_CLASS} of each. Add subjects{hint}."
         )
     return table, notes
 

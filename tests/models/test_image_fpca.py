@@ -69,9 +69,8 @@ def identified(z, a, sigma2, reference):
     return np.concatenate([values, cosines, sigma2[..., None]], axis=-1)
 
 
-@pytest.mark.parametrize(
-    ("scans", "basis"), [(12, 3), pytest.param(30, 2, marks=pytest.mark.slow)], ids=["wide", "tall"]
-)
+@pytest.mark.parametrize(("scans", "basis"), [(12, 3), (30, 2)], ids=["wide", "tall"])
+@pytest.mark.slow
 def test_the_rotated_chain_matches_plain_gibbs(scans, basis):
     design = {"shape": (5, 5, 5), "trials": 4, "blobs": 2, "noise": 0.3, "labels": None}
     model, _ = rz.ImageFPCA.simulate(seed=2, subjects=1, scans=scans, basis=basis, **design)

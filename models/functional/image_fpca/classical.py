@@ -35,7 +35,7 @@ class ClassicalImages(MapOutputs, Classical):
         self.model, self._method, self._effort = model, method, effort
         model._reduction(method, effort)
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """Each eigenvalue's share. Its Newey-West error is for a new run of the task, and pooled
         subjects have none.
         """

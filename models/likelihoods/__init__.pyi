@@ -9,4 +9,7 @@ from .quantile import check_loss as check_loss
 from .quasi import kernel_likelihood as kernel_likelihood
 from .quasi import quasi_likelihood as quasi_likelihood
 from .regimes import regime_mixture as regime_mixture
+from .spatial import car_normal as car_normal
+from .spatial import sar_normal as sar_normal
+from .spatial import spatial_bounds as spatial_bounds
 from .squared import weighted_squared_loss as weighted_squared_loss

@@ -12,7 +12,7 @@ from ....datasets.tables import Table
 from ....inference import plots
 from ....inference.classical import Classical, wald_table
 from ....inference.draws import PROB, label
-from ....inference.report.blocks import Block, TableBlock, cell
+from ....inference.report.blocks import Block, TableBlock
 from ....inference.threads import one_blas_thread
 from . import views
 from .backtest import REGRESSIONS, Fitter, model_names
@@ -148,8 +148,14 @@ class SpatialRegressions(Classical):
         }
 
     def _details(self) -> Iterator[Block]:
+        yield (
+            "The paper's count models are Poisson, with no period effects. Where counts vary more "
+            "than that, or move together, they can disagree with the posterior and be too sure."
+        )
         table = self.coefficients()
-        text = table["estimate"].map(cell) + " (" + table["se"].map("{:.2g}".format) + ")"
+        text = (
+            table["estimate"].map("{:.3g}".format) + " (" + table["se"].map("{:.2g}".format) + ")"
+        )
         wide = text.unstack("model").reindex(columns=REGRESSIONS)
         order = sorted(table.index.unique("quantity"), key=lambda name: "[" not in name)
         yield TableBlock(

@@ -198,6 +198,10 @@ class Laplace:
     mean of e, which the intercept absorbs, is given the precision of one area's contrast.
     """
 
+    theta: np.ndarray
+    point: np.ndarray
+    model: Likelihood
+
     def __init__(self, counts: Counts, beliefs: Beliefs, start: "Laplace | None" = None) -> None:
         counts.graph.require_mutual("The posterior")
         self.graph, self.beliefs = counts.graph, beliefs

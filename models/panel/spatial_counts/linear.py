@@ -16,6 +16,9 @@ from ....inference.fixed_effects import Groups, cluster_covariance
 from .graph import Weights
 from .panel import Counts
 
+_TINY = 1e-30
+"""The least sum of squares: an early window may hold no events at all."""
+
 
 class Forecast(NamedTuple):
     mean: np.ndarray
@@ -79,7 +82,7 @@ def sar(counts: Counts, weights: Weights) -> Estimate:
     gram = left.T @ left
 
     def squares(rho: float) -> float:
-        return float(gram[0, 0] - 2 * rho * gram[0, 1] + rho**2 * gram[1, 1])
+        return max(float(gram[0, 0] - 2 * rho * gram[0, 1] + rho**2 * gram[1, 1]), _TINY)
 
     rho = _best(lambda r: periods * weights.log_det(r) - cells / 2 * np.log(squares(r)), weights)
     b, variance, solve = fits @ [1, -rho], squares(rho) / cells, weights.factor(rho).solve
@@ -109,7 +112,7 @@ def car(counts: Counts) -> Estimate:
     def gls(delta: float) -> tuple[np.ndarray, float]:
         gram = own - delta * shared
         b = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
-        return b, gram[-1, -1] - gram[-1, :-1] @ b
+        return b, max(gram[-1, -1] - gram[-1, :-1] @ b, _TINY)
 
     delta = _best(lambda d: periods * weights.log_det(d) - cells * np.log(gls(d)[1]), weights)
     b, squares = gls(delta)

@@ -280,11 +280,9 @@ class SpatialCounts(Model[SpatialCountsFit]):
         for group, others in rivals.items():
             if group not in found:
                 raise unknown("group in definitions:", group, found)
-            for terms, rival in zip(others, designs, strict=False):
-                found[group][terms] = list(
-                    range(first + rival.intercept, first + len(rival.columns))
-                )
-                first += len(rival.columns)
+            for text, rival in zip(others, designs, strict=False):
+                last = first + len(rival.columns)
+                found[group][text], first = list(range(first + rival.intercept, last)), last
         return found
 
     def _beliefs(self, counts: Counts, columns: np.ndarray | None = None) -> Beliefs:

@@ -51,7 +51,7 @@ class Counts:
         flat = self.x.reshape(self.y.size, -1)
         centred = flat - flat.mean(axis=0)
         gram, kept = centred.T @ centred, list[int]()
-        for j in np.flatnonzero(np.ptp(flat, axis=0) > 0):
+        for j in np.flatnonzero(np.ptp(flat, axis=0) > 0).tolist():
             explained = gram[j, kept] @ np.linalg.solve(gram[np.ix_(kept, kept)], gram[kept, j])
             if explained < (1 - 1e-9) * gram[j, j]:
                 kept.append(j)

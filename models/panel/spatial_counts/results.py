@@ -1,6 +1,7 @@
 """A fitted SpatialCounts: forecasts, hot spots, rate ratios and their checks."""
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -229,27 +230,42 @@ class SpatialCountsFit(Fit["SpatialCounts"]):
         panel, spots = self.model._panel, self.hot_spots()["mean"]
         lower, upper = interval(stacked(self.posterior["next_count"]).sum(axis=1))
         coming, top = panel.ahead(1)[0], min(_TOP, len(spots) // 3)
+        leader = str(spots.index[0])
+        leader = leader if leader[:1].isalpha() else f"{panel.area} {leader}"
         when = "the next period" if coming == "next" else f"{panel.period} {heading(coming)}"
+        when = when.split(" 00:00:00")[0]
         yield (
             f"Expect {spots.sum():,.0f} {panel.response} in {when} ({PROB:.0%} interval "
             f"{lower:,.0f} to {upper:,.0f}), {spots.iloc[:top].sum() / spots.sum():.0%} of them in "
-            f"{top} of the {len(spots):,} areas, led by {panel.area} {heading(spots.index[0])} "
+            f"{top} of the {len(spots):,} areas, led by {leader} "
             f"with {cell(spots.iloc[0])}."
         )
         yield next(iter(self._leading().values()))
         yield self._headline()
-        if self.model._groups and len(panel.periods) > 1:
-            yield self._worth()
+        if len(panel.periods) > 1:
+            yield self._record()
+            yield from self._worth()
 
-    def _worth(self) -> str:
-        table, verdicts = self._backtest.summary().loc["posterior"].drop(BASELINE), []
-        for setting, (change, se) in table[["change", "change_se"]].iterrows():
-            name = " + ".join(self.model._groups) if setting == ALL else setting
-            reach = stats.t.ppf(0.975, max(self._tested - 1, 1)) * se
-            sure = "beyond chance" if abs(change) > reach else "within chance"
-            sure = "too few test periods to judge" if np.isnan(se) else f"± {reach:.1%}, {sure}"
-            verdicts.append(f"{name} by {change:+.1%} ({sure})")
-        return f"In the backtest, adding features changed the squared error: {'; '.join(verdicts)}."
+    def _record(self) -> str:
+        errors = self._backtest.mse()
+        ours, naive = errors.loc[ALL, "posterior"], errors.iloc[0][list(NAIVE)]
+        return (
+            f"{self._backtest._title()}: {cell(ours)} for this model, which "
+            f"{'beats' if ours < naive.min() else 'does not beat'} the best naive forecast, the "
+            f"{naive.idxmin()} ({cell(naive.min())})."
+        )
+
+    def _worth(self) -> Iterator[str]:
+        table = self._backtest.summary().loc["posterior"]
+        for setting, row in table.iloc[1:].iterrows():
+            reach = stats.t.ppf((1 + PROB) / 2, max(self._tested - 1, 1)) * row["change_se"]
+            sure = f"± {reach:.1%}, {'beyond' if abs(row['change']) > reach else 'within'} chance"
+            yield (
+                f"Adding {' + '.join(self.model._groups) if setting == ALL else setting} changes "
+                f"the error by {row['change']:+.1%} "
+                f"({'too few test periods to judge' if np.isnan(reach) else sure}), and the log "
+                f"score by {row['log_score'] - table.loc[BASELINE, 'log_score']:+.3f}."
+            )
 
     @property
     def _tested(self) -> int:
@@ -259,9 +275,11 @@ class SpatialCountsFit(Fit["SpatialCounts"]):
 
     @cached_property
     def _backtest(self) -> SpatialBacktest:
-        window = len(self.model._panel.periods) - self._tested
-        window = max(window, 3 * bool(self.model._panel.rivals))
-        return self.model.backtest(window=window, ablation="single", progress=self.run.progress)
+        """Of the formula that was fitted, whatever other definitions the model knows."""
+        model = copy(self.model)
+        model._groups = {name: dict([*ways.items()][:1]) for name, ways in model._groups.items()}
+        window = len(model._panel.periods) - self._tested
+        return model.backtest(window=window, ablation="single", progress=self.run.progress)
 
     def _checks(self) -> Iterator[Block]:
         panel = self.model._panel
@@ -271,13 +289,8 @@ class SpatialCountsFit(Fit["SpatialCounts"]):
         table = self._backtest.summary()
         settings = table.index.get_level_values("setting")
         table = table[(settings == ALL) | table.index.isin(NAIVE, "model")].droplevel("setting")
-        ours, naive = table.loc["posterior", "mse"], table.loc[list(NAIVE), "mse"]
-        given = f" It takes {listing(panel.moving)} as known in advance." * bool(panel.moving)
-        yield (
-            f"{self._backtest._title()}: {cell(ours)} for this model, which "
-            f"{'beats' if ours < naive.min() else 'does not beat'} the best naive forecast, the "
-            f"{naive.idxmin()} ({cell(naive.min())}).{given}"
-        )
+        given = f" The backtest takes {listing(panel.moving)} as known in advance."
+        yield "Each period is forecast from those before it." + given * bool(panel.moving)
         yield self._backtest._plots()["mse"]
         yield TableBlock(
             table.drop(columns=["change", "change_se"]).sort_values("mse"),
@@ -338,7 +351,7 @@ class SpatialCountsFit(Fit["SpatialCounts"]):
 
     def _plot_frequencies(self) -> plots.Figure:
         y = self.model._panel.counts.y
-        starts = np.unique(np.r_[0, np.geomspace(max(y.min(), 1), max(y.max(), 1), 12)].astype(int))
+        starts = np.unique(np.r_[0, np.geomspace(max(y.min(), 1), max(y.max(), 1), 9)].astype(int))
         labels = [f"{a}–{b - 1}" if b > a + 1 else str(a) for a, b in pairwise(starts)]
         bins, labels = [*starts, np.inf], [*labels, f"{starts[-1]}+"]
         replicates = self._replicates(self.run.rng("checks"), self._thinned(200))

@@ -236,6 +236,7 @@ def trials(table: pd.DataFrame) -> plots.Figure:
         best = tried.groupby("period")["mse"].min().mean()
         line = axis.axvline(best, color=plots.GREY, label="mean of the windows' best")
         axis.set(title=name, xlabel="Validation MSE")
+        axis.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
     axes[0].set_ylabel("Candidates")
     figure.legend(handles=[line], loc="outside upper right")
     return figure

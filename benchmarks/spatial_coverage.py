@@ -12,7 +12,6 @@ import riskzoo as rz
 DESIGNS = {
     "poisson": {},
     "overdispersed": {"dispersion": 0.4, "activity": 0.2, "flow": 0.2},
-    "rare": {"rate": 0.2},
 }
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""SpatialCounts' regressions beside statsmodels, spreg and R's mgcv, on Chicago's burglaries.
+"""SpatialCounts' regressions beside statsmodels and spreg on Chicago, and R's mgcv on St Louis.
 
-uv run --with spreg python benchmarks/spatial_peers.py [estimates] [backtest]
+uv run --with spreg python benchmarks/spatial_peers.py [estimates] [mgcv] [backtest]
 """
 
 import subprocess
@@ -17,11 +17,11 @@ import riskzoo as rz
 FORMULA = "y ~ np.log(population) + unemployment + wealth"
 MGCV = """
 suppressMessages(library(mgcv))
-d <- read.csv("totals.csv"); d$area <- factor(d$area); e <- read.csv("edges.csv")
-nb <- lapply(1:nrow(d), function(i) c(e$b[e$a == i], e$a[e$b == i])); names(nb) <- levels(d$area)
-cpu <- system.time(m <- gam(y ~ log(population) + unemployment + wealth + offset(log(periods)) +
-  s(area, bs = "mrf", xt = list(nb = nb)), poisson, d, method = "REML"))
-cat(coef(m)[1:4], m$smooth[[1]]$S.scale / m$sp, sqrt(diag(m$Vp))[1:4], sum(cpu[1:2]))
+d <- read.csv("data.csv", stringsAsFactors = TRUE); e <- read.csv("pairs.csv")
+nb <- split(match(e$neighbour, levels(d$county)), factor(e$county, levels(d$county)))
+cpu <- system.time(m <- gam(homicides ~ deprivation + police_spending + offset(log(person_years)) +
+  s(county, bs = "mrf", xt = list(nb = nb)), poisson, d, method = "REML"))
+cat(coef(m)[1:3], m$smooth[[1]]$S.scale / m$sp, sqrt(diag(m$Vp))[1:3], sum(cpu[1:2]))
 """
 counts, areas, edges = (
     pd.read_csv(REFERENCE_DATA / "spatial_counts" / f"{name}.csv")
@@ -30,8 +30,11 @@ counts, areas, edges = (
 data = counts.melt("area", var_name="period", value_name="y").merge(areas)
 
 
-def beside(name, peer, estimate, se, cpu, rows=data):
-    model = rz.SpatialCounts(FORMULA, rows, edges)
+def chicago(rows):
+    return rz.SpatialCounts(FORMULA, rows, edges, weights="row")
+
+
+def beside(name, peer, estimate, se, cpu, model):
     with timed() as clock:
         ours = model.classical(name).summary()
     errors = ours.get("se_naive", ours["se"])[: len(se)]
@@ -51,34 +54,33 @@ def estimates():
     for name, peer in {"LR": sm.OLS(data["y"], x), "GLM": sm.Poisson(data["y"], x)}.items():
         with timed() as clock:
             found = peer.fit(disp=0)
-        beside(name, "statsmodels", found.params, found.bse, clock.cpu)
+        beside(name, "statsmodels", found.params, found.bse, clock.cpu, chicago(data))
 
-    # spreg has no pooled panel, so three months are stacked as separate maps.
-    rows, w = data.head(3 * len(areas)), rz.SpatialCounts(FORMULA, data, edges)._panel.graph.w
+    # spreg has no pooled panel, so three months are stacked as separate maps. Its search
+    # and eigenvalues assume row-standardised weights.
+    rows, w = data.head(3 * len(areas)), chicago(data)._panel.graph.w
     stacked = libpysal.weights.full2W(np.kron(np.eye(3), w.toarray()), silence_warnings=True)
+    stacked.transform = "r"
     with timed() as clock:
         found = spreg.ML_Lag(rows[["y"]].to_numpy(float), x[: len(rows), 1:], stacked, method="ord")
-    beside("SAR", "spreg", found.betas, found.std_err, clock.cpu, rows)
+    beside("SAR", "spreg", found.betas, found.std_err, clock.cpu, chicago(rows))
 
+
+def mgcv():
     with tempfile.TemporaryDirectory() as folder:
-        totals = areas.assign(y=counts.drop(columns="area").sum(axis=1), periods=72)
-        totals.to_csv(Path(folder) / "totals.csv")
-        edges.to_csv(Path(folder) / "edges.csv")
-        done = subprocess.run(
-            ["Rscript", "-e", MGCV], cwd=folder, stdout=subprocess.PIPE, check=True
-        )
-    found = np.array(done.stdout.split(), dtype=float)
-    beside("GLMM", "mgcv on the areas' totals", found[:5], found[5:9], found[9])
+        rz.datasets.load("st_louis").to_csv(Path(folder) / "data.csv")
+        rz.datasets.load("st_louis_neighbours").to_csv(Path(folder) / "pairs.csv")
+        printed = subprocess.check_output(["Rscript", "-e", MGCV], cwd=folder)
+    found = np.array(printed.split(), dtype=float)
+    beside("GLMM", "mgcv", found[:4], found[4:7], found[7], rz.SpatialCounts.example())
 
 
 def backtest():
-    for family, models in {"poisson": {}, "negative_binomial": {"models": "posterior"}}.items():
-        model = rz.SpatialCounts(FORMULA, data, edges, family=family)
-        table = model.backtest(**models, window=59, progress=False).summary()
-        print(family, table.round(4).to_string(), sep="\n")
+    result = rz.SpatialCounts(FORMULA, data, edges).backtest(window=59, progress=False)
+    print(result.summary().round(4).to_string())
 
 
 if __name__ == "__main__":
     print(hardware())
-    for name in sys.argv[1:] or ["estimates", "backtest"]:
-        {"estimates": estimates, "backtest": backtest}[name]()
+    for name in sys.argv[1:] or ["estimates", "mgcv", "backtest"]:
+        {"estimates": estimates, "mgcv": mgcv, "backtest": backtest}[name]()

@@ -1,6 +1,6 @@
 """SpatialCounts at the paper's size, and its GLMM on a large map.
 
-uv run python benchmarks/spatial_speed.py posterior | static | backtest | learners | large
+uv run python benchmarks/spatial_speed.py posterior | backtest | large
 """
 
 import sys
@@ -29,9 +29,9 @@ def show(what, clock):
     print(f"{what}: {clock.cpu:.1f} CPU s, {clock.wall:.1f} s wall, peak {peak_gb():.2f} GB")
 
 
-def posterior(moving=True):
+def posterior():
     rz.SpatialCounts.example(small=True).fit(seed=1, draws=1000, progress=False)  # Compiles.
-    given = city(moving=moving)
+    given = city()
     with timed() as clock:
         fit = rz.SpatialCounts(**given).fit(seed=1, progress=False)
     show("Posterior", clock)
@@ -47,15 +47,6 @@ def backtest():
         print(result.summary().round(3).to_string())
 
 
-def learners():
-    model = rz.SpatialCounts(**city())
-    for name in ("RF", "GBM", "NN"):
-        with timed() as clock:
-            result = model.backtest(name, window=25, ablation="none", search=1, progress=False)
-        show(f"One window and one candidate of {name}", clock)
-        print(result.trials().to_string())
-
-
 def large():
     given = city(20_000, moving=False)
     with timed() as clock:
@@ -66,6 +57,5 @@ def large():
 
 if __name__ == "__main__":
     print(hardware())
-    sections = {"posterior": posterior, "static": lambda: posterior(False), "backtest": backtest}
     for name in sys.argv[1:]:
-        (sections | {"learners": learners, "large": large})[name]()
+        {"posterior": posterior, "backtest": backtest, "large": large}[name]()

@@ -139,6 +139,7 @@ def test_windows_choose_the_definition_that_forecasts(rich):
     assert table.loc["activity", "mse"] == pytest.approx(direct.backtest("CAR").mse().iloc[0, 0])
 
 
+@pytest.mark.slow
 def test_learners_find_a_curve_that_a_line_misses(plain):
     rng, data = np.random.default_rng(0), plain._arguments["data"]
     data = pd.concat([data.assign(period=data["period"] + 6 * k) for k in range(5)])

@@ -78,7 +78,7 @@ class Fitter:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SpatialBacktest:
+class SpatialBacktest(plots.Plotted):
     """Forecasts of each test period from the periods before it.
 
     A setting names the feature groups in use. Naive forecasts use none, and go under the first.
@@ -139,14 +139,6 @@ class SpatialBacktest:
     def definitions(self) -> pd.DataFrame:
         """CAR's test error under each mix of definitions, and the windows that chose it."""
         return self._table("definitions", "a model built with definitions")
-
-    @property
-    def plot_kinds(self) -> tuple[str, ...]:
-        return tuple(self._plots())
-
-    def plot(self, kind: str | None = None, **settings: Any) -> plots.Figure:
-        """Draw one of `plot_kinds`, by default the first."""
-        return plots.draw(self._plots(), kind, **settings)
 
     def _plots(self) -> dict[str, plots.Plot]:
         caption = "Mean squared error of one-step forecasts: further left is better."

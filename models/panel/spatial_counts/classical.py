@@ -35,7 +35,7 @@ class SpatialRegressions(Classical):
     def title(self) -> str:  # type: ignore[override]
         return f"The paper's {self.model}"
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """Coefficients, then any spatial term and variance.
 
         LR and the GLM have errors clustered by area; `se_naive` is the paper's.

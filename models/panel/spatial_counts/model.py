@@ -6,7 +6,7 @@ and γ is a random walk. Both sum to zero.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -65,7 +65,7 @@ class SpatialCounts(Model[SpatialCountsFit]):
         `dispersion`.
     """
 
-    about = About(
+    about: ClassVar[About] = About(
         title="Counts over areas",
         family="panel",
         question="How many incidents will each area have next period, and does a new source help?",

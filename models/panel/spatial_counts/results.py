@@ -219,9 +219,10 @@ class SpatialCountsFit(Fit["SpatialCounts"]):
 
     def _headline(self) -> TableBlock:
         caption = (
-            f"The highest forecasts of {self.model._panel.response}, with {PROB:.0%} "
-            f"intervals. p_top is the chance of being among the {_TOP} highest. Relative risk is "
-            "against what the covariates give, and p_elevated its chance of being above 1."
+            f"The highest forecasts of {self.model._panel.response}, with {PROB:.0%} intervals; at "
+            "low counts their whole-number ends cover more often than that. p_top is the chance of "
+            f"being among the {_TOP} highest. Relative risk is against what the covariates give, "
+            "and p_elevated its chance of being above 1."
         )
         table = self.hot_spots().head(_TOP).drop(columns="rate", errors="ignore")
         return TableBlock(table, caption)

@@ -6,18 +6,17 @@ those between lie between. One compiled gradient serves every size and family.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
 import xarray as xr
 from scipy import special
 
+from ....inference.engines import run_density
 from ....inference.protocol import Run
-from ....inference.threads import core_count, is_worker
 from .latent import Laplace
 
-_KEPT = ("diverging", "depth", "maxdepth_reached", "n_steps", "step_size", "energy", "logp")
 LEAST = 1e-8
 """Added to the squared dispersion, to keep the digits of its log-gamma terms."""
 
@@ -300,39 +299,10 @@ def unpack(target: Target, points: np.ndarray) -> dict[str, np.ndarray]:
 
 def sample(target: Target, run: Run) -> tuple[dict[str, np.ndarray], xr.Dataset]:
     """Each parameter's draws, shaped (chain, draw, ...), and the sampler's statistics."""
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
-
     count = target.shape.shape[1] + len(target.mixing)
-    log_density(np.zeros(count), *target)  # Compiles before the chains start.
-
-    def density() -> Any:
-        return lambda point: log_density(point, *target)
-
-    model = from_pyfunc(
-        count,
-        density,
-        lambda *_: lambda point: {"point": point.copy()},
-        [np.dtype(float)],
-        [(count,)],
-        ["point"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, count),
+    points, statistics = run_density(
+        lambda x: log_density(x, *target), count, run, target_accept=0.85
     )
-    tree = nutpie.sample(
-        model,
-        draws=run.draws,
-        tune=max(run.tune, 1),
-        chains=run.chains,
-        cores=min(core_count(run.cores), run.chains),
-        seed=int(run.rng("NUTS").integers(2**31)),
-        save_warmup=False,
-        progress_bar=run.progress and not is_worker(),
-        blocking=True,
-        target_accept=0.85,
-    )
-    points = tree["posterior"]["point"].to_numpy()
-    if points.shape[:2] != (run.chains, run.draws) or np.isnan(points).any():
-        raise KeyboardInterrupt  # nutpie answers Ctrl-C with the draws so far.
     chains = [unpack(target, chain) for chain in points]
     draws = {name: np.stack([chain.pop(name) for chain in chains]) for name in list(chains[0])}
-    return draws, tree["sample_stats"].to_dataset().drop_attrs()[list(_KEPT)]
+    return draws, statistics

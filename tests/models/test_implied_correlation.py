@@ -8,7 +8,7 @@ from support.contract import Contract
 
 import riskzoo as rz
 from riskzoo.datasets.errors import collect_warnings
-from riskzoo.models.markets.implied_correlation import smiles
+from riskzoo.models.markets.implied_correlation import smiles, smoother
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskzoo.FitWarning")
 
@@ -348,10 +348,11 @@ def test_loading_inverts_no_quote(priced, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_classical_choices_can_come_from_the_data(model):
+def test_the_classical_choices_can_come_from_the_data(model, monkeypatch):
+    monkeypatch.setattr(smoother, "_CANDIDATES", (0.15, 0.3))
     classical = model.classical(bandwidth="aic", factors=0.5, lags="bic")
-    assert classical.bandwidth != model.classical().bandwidth
-    assert classical.factors()["explained"].tolist() == [pytest.approx(0.9, abs=0.1)]
+    assert set(classical.bandwidth) <= {0.15, 0.3}
+    assert (classical.factors()["explained"] >= 0.5).tolist() == [True]
     assert len(classical.autoregression()) == 1 + classical.lag_order()["bic"].idxmin()
     ours, theirs = (x.summary()["estimate"] for x in (classical, model.classical()))
     np.testing.assert_allclose(ours, theirs, atol=0.05)

@@ -13,7 +13,7 @@ from riskzoo.inference.mixing import mixing
 from riskzoo.models.markets.implied_correlation import dispersion, sampler
 from riskzoo.models.markets.implied_correlation.draws import Draws
 from riskzoo.models.markets.implied_correlation.dynamics import companion, largest_root
-from riskzoo.models.markets.implied_correlation.problem import GRAM, Days, basis
+from riskzoo.models.markets.implied_correlation.problem import GRAM, Days, Strings, basis
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskzoo.FitWarning")
 
@@ -39,11 +39,20 @@ def assert_same_means(ours, theirs):
 
 
 @pytest.mark.slow
-def test_without_data_the_chain_samples_the_prior(model):
-    problem, rng = model._problem, np.random.default_rng(0)
+def test_redrawing_the_data_after_each_sweep_leaves_the_prior(model):
+    """Geweke's joint test, on six days of two points."""
+    problem, rng, day = model._problem, np.random.default_rng(0), np.arange(6).repeat(2)
     empty = replace(problem, days=Days(*(0 * x[:6] for x in vars(problem.days).values())))
-    chain = sampler.Chain(empty, model._beliefs, rng).advance(2500, False)
-    each = [sampler.draw_prior(empty, model._beliefs, rng) for _ in range(1500)]
+    at, apart = basis(rng.random((12, 2))), Strings(np.arange(12), np.ones((2, 12)), np.zeros(2))
+    state, sweeps = sampler.Chain(empty, model._beliefs, rng), []
+    noisy = state.beliefs = replace(model._beliefs, noise=(3.0, 10 * problem.scale**2))
+    for _ in range(4000):
+        sweeps.append(state.advance(1, False))
+        y = at @ state.surfaces[0] + np.vecdot(at @ state.surfaces[1:].T, state.z[day])
+        y += rng.normal(0, state.noise**0.5, 12)
+        state.days = Days.of(day, 6, np.column_stack([at, y]), apart)
+    chain = {name: np.concatenate([sweep[name] for sweep in sweeps]) for name in sweeps[0]}
+    each = [sampler.draw_prior(empty, noisy, rng) for _ in range(1500)]
     prior = {name: np.array([draw[name] for draw in each]) for name in chain}
 
     def features(draws):
@@ -120,12 +129,16 @@ def test_wishart_draws_have_their_mean():
 
 @pytest.mark.slow
 def test_gibbs_agrees_with_nuts(model):
-    # A prior that overstates the noise widens the ridges along which NUTS would crawl.
-    model = rz.ImpliedCorrelation(**model._arguments, priors={"noise": {"alpha": 99, "beta": 150}})
+    # NUTS diverges at the edge of stability and in the funnels of Q and the smoothing, so these
+    # priors keep it away from them. The default priors have the joint test above.
+    priors = {"noise": {"alpha": 99, "beta": 150}, "Phi": {"mu": 0.4, "sigma": 0.06}}
+    priors |= {"Q": {"nu": 30, "scale": 3}, "smoothing": {"alpha": 30, "beta": 1}}
+    model = rz.ImpliedCorrelation(**model._arguments, priors=priors)
     fit = model.fit(seed=1, draws=800, chains=2, progress=False)
     run = replace(fit.run, draws=250, tune=200)
     names = ["surfaces", "z", "phi", "precision", "noise"]
-    posterior, _ = run_nuts(model.to_pymc(), run, var_names=names)
+    posterior, statistics = run_nuts(model.to_pymc(), run, var_names=names)
+    assert statistics["diverging"].mean() < 0.05
     theirs = Draws.identify({name: stacked(posterior[name]) for name in names})
     u = np.array([[0.5, 0.1], [0.1, 0.9]])
 
@@ -136,6 +149,7 @@ def test_gibbs_agrees_with_nuts(model):
         )
         spreads = [(x - x.mean()) ** 2 for x in (*today, *tomorrow)]
         rest = [draws.sigma, largest_root(draws.transition), np.log(draws.Q[:, 0, 0])]
-        return np.reshape([*today, *tomorrow, *spreads, *rest], (11, 2, -1))
+        rest += [draws.Z[..., 1].std(axis=1)]
+        return np.reshape([*today, *tomorrow, *spreads, *rest], (12, 2, -1))
 
     assert_same_means(features(fit._draws), features(theirs))

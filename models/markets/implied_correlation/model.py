@@ -310,7 +310,7 @@ class ImpliedCorrelation(Model[CorrelationFit]):
         return KernelFactors(self, pair, count, order)
 
     def to_pymc(self) -> Any:
-        """The surface's posterior, before its draws are oriented. It leaves out the trades."""
+        """The surface's posterior, unoriented and without trades. NUTS diverges at a unit root."""
         return sampler.pymc_model(self._market, self._problem, self._beliefs)
 
     def prior_predictive(self, *, draws: int = 500, seed: int | None = None) -> xr.DataTree:

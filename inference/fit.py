@@ -42,6 +42,7 @@ class Fit[M: Subject](storage.Storable):
     """
 
     model: M
+    run: Run
     _reported: ClassVar[tuple[str, ...] | None] = None
     """The variables that `summary()` shows and `diagnose()` judges, where present; None is all."""
 

@@ -19,7 +19,7 @@ def default_counts(
     *,
     observed: Any = None,
     nodes: int = NODES,
-    **kwargs: Any,
+    dims: Any = None,
 ) -> Any:
     """Add default counts, shaped (year, rating), to the enclosing `pm.Model`.
 
@@ -37,8 +37,6 @@ def default_counts(
     nodes
         The points of the grid over [-6, 6] that integrates the factor. The default serves up to
         some thousands of obligors a year. Beyond that, double it until the log-likelihood settles.
-    **kwargs
-        Passed to `pm.CustomDist`, such as `dims`.
     """
     import pymc as pm
     import pytensor.tensor as pt
@@ -56,7 +54,7 @@ def default_counts(
         signature="(r),(r),(r)->(r)",
         dtype="int64",
         observed=observed,
-        **kwargs,
+        dims=dims,
     )
 
 

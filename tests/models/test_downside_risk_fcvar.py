@@ -107,14 +107,17 @@ def test_jpm_against_the_index():
         tests["estimate"].iloc[0],
     ]
     np.testing.assert_allclose(values, [0.687, 0.174, -0.147], atol=0.001)
-    assert found.loglik == pytest.approx(-5977.09, abs=0.01)
+    assert found.log_likelihood == pytest.approx(-5977.09, abs=0.01)
     assert list(tests["df"]) == [1, 1, 1, 4, 4, 1, 1]
     means = model.describe()["mean"]
     assert table.loc["paper", "theta"] == pytest.approx(means["SP500", "var"] / means["JPM", "var"])
     assert table.loc["standardised", "theta"] == pytest.approx(1, abs=0.05)
     free = Model(**model._arguments | {"beta": "free"}).classical()
     test = found.restriction_test()
-    assert (test["df"], test["statistic"]) == (2, pytest.approx(2 * (free.loglik - found.loglik)))
+    assert (test["df"], test["statistic"]) == (
+        2,
+        pytest.approx(2 * (free.log_likelihood - found.log_likelihood)),
+    )
 
 
 def test_a_posterior_in_a_low_mode_of_d_fails():

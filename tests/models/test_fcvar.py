@@ -45,7 +45,9 @@ def simulated():
 def test_the_published_rank_table(voting):
     table = rz.FCVAR(voting, lags=2).rank_test(resamples=0)
     np.testing.assert_allclose(table["d"], [0.643, 0.569, 0.576, 0.581], atol=0.002)
-    np.testing.assert_allclose(table["loglik"], [440.040, 451.174, 452.707, 452.767], atol=0.002)
+    np.testing.assert_allclose(
+        table["log_likelihood"], [440.040, 451.174, 452.707, 452.767], atol=0.002
+    )
     assert table["p_value"].isna().all()
     assert not table["chosen"].any()
 
@@ -62,14 +64,14 @@ def test_the_published_estimates(voting):
     posterior = model.fit(**QUICK).summary("d", prob=0.95).loc["d"]
     assert posterior["lower"] < 0.569 < posterior["upper"]
     ordinary = rz.FCVAR(voting - voting.iloc[0], lags=2, d=1, deterministic="none")
-    assert ordinary.classical().loglik == pytest.approx(441.7564, abs=1e-4)
+    assert ordinary.classical().log_likelihood == pytest.approx(441.7564, abs=1e-4)
 
 
 @pytest.mark.parametrize(("ours", "theirs"), [("none", "n"), ("restricted", "ci"), ("paper", "ci")])
 def test_d_of_one_is_the_error_correction_model(yields, ours, theirs):
     found = rz.FCVAR(yields, rank=2, lags=2, d=1, deterministic=ours, initial=3).classical()
     peer = VECM(yields.to_numpy(), k_ar_diff=2, coint_rank=2, deterministic=theirs).fit()
-    assert found.loglik == pytest.approx(peer.llf, abs=1e-5)
+    assert found.log_likelihood == pytest.approx(peer.llf, abs=1e-5)
     summary = found.summary()
     np.testing.assert_allclose(
         summary["estimate"].filter(like="beta"), peer.beta.ravel(), atol=1e-4

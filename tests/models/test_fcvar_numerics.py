@@ -104,7 +104,7 @@ def test_switching_between_restricted_relations_reaches_the_maximum():
         return -stats.multivariate_normal(cov=errors.T @ errors / len(z)).logpdf(errors).sum()
 
     best = optimize.minimize(loss, np.r_[-1, -1, 0, z[0]])
-    assert found.loglik == pytest.approx(-best.fun, abs=1e-4)
+    assert found.log_likelihood == pytest.approx(-best.fun, abs=1e-4)
     np.testing.assert_allclose(found.theta.beta[0][form.free], best.x[:3], atol=0.01)
 
 
@@ -114,7 +114,9 @@ def test_the_standard_error_of_d_is_the_profiles_curvature():
     curve = estimation.profile(
         problem.z, row["estimate"] + np.array([-0.01, 0, 0.01]), problem.form
     )
-    assert row["se"] == pytest.approx(0.01 / np.sqrt(-np.diff(curve.loglik, 2)[0]), rel=0.01)
+    assert row["se"] == pytest.approx(
+        0.01 / np.sqrt(-np.diff(curve.log_likelihood, 2)[0]), rel=0.01
+    )
 
 
 def test_the_test_statistics():

@@ -116,7 +116,7 @@ class IndexFit(Published, Fit["MarketIndex"]):
         limit = f"within {BP * self.model._tolerance:g} bp with probability {PROB:.0%}"
         enough = f"The least size {limit} is {needed:,}."
         yield (
-            f"From {date}, hold the top {min(size, universe):,} of {universe:,} eligible assets "
+            f"From {date}, hold the top {min(size, universe):,} eligible assets "
             f"({odds}): over the last window, such an index tracked the whole market to "
             f"{error['median']:.3g} bp a day ({PROB:.0%} interval {error['lower']:.3g} to "
             f"{error['upper']:.3g}; realised {error['realised']:.3g}). "

@@ -278,7 +278,7 @@ class AdaptiveStepwise(Model[StepwiseFit]):
 class Selector:
     """The search on all the rows given, equally weighted."""
 
-    rule: Rule
+    _rule: Rule
     name = "adaptive stepwise"
 
     def __call__(self, X: Table, y: Any) -> list[str]:
@@ -293,4 +293,4 @@ class Selector:
             outcome["y"] = column == event_value(column, column.iloc[0])
         features = Features.learn(table, weights, find_levels(table))
         response = Response(numbers(outcome, "y"), weights, binary)
-        return features.columns(search(features.standardised(table), response, self.rule).terms)
+        return features.columns(search(features.standardised(table), response, self._rule).terms)

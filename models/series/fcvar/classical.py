@@ -21,13 +21,15 @@ from .problem import DIMS, Problem
 
 
 def maxima_table(found: Estimate) -> pd.DataFrame:
-    table = pd.DataFrame({"d": found.maxima.d, "loglik": found.maxima.loglik})
+    table = pd.DataFrame({"d": found.maxima.d, "log_likelihood": found.maxima.log_likelihood})
     return table.assign(interior=found.interior, chosen=table.index == found.chosen)
 
 
 def curve_series(found: Estimate) -> pd.Series:
     index = pd.Index(np.r_[found.curve.d, found.maxima.d], name="d")
-    curve = pd.Series(np.r_[found.curve.loglik, found.maxima.loglik], index, name="loglik")
+    curve = pd.Series(
+        np.r_[found.curve.log_likelihood, found.maxima.log_likelihood], index, name="log_likelihood"
+    )
     return curve[~index.duplicated()].sort_index()
 
 
@@ -41,7 +43,7 @@ class FractionalML(Classical):
 
     Attributes
     ----------
-    loglik
+    log_likelihood
         The log-likelihood at the estimate.
     maxima
         Every local maximum in d, and which was chosen.
@@ -56,7 +58,7 @@ class FractionalML(Classical):
     def __init__(self, problem: Problem, d_range: tuple[float, float], horizon: int) -> None:
         self._problem, self._d_range, self._horizon = problem, d_range, horizon
         self._found = found = estimate(problem.z, problem.form, d_range)
-        self.loglik, self.maxima = found.loglik, maxima_table(found)
+        self.log_likelihood, self.maxima = found.log_likelihood, maxima_table(found)
         self.profile = curve_series(found)
         errors = system.residuals(problem.z, found.theta, problem.form)[0]
         self.residuals = pd.DataFrame(errors, problem.scored.index, problem.table.columns)
@@ -129,7 +131,7 @@ class FractionalML(Classical):
         return found
 
     def _doubt(self) -> str | None:
-        found, best = self._found, self.maxima.loc[self.maxima["loglik"].idxmax()]
+        found, best = self._found, self.maxima.loc[self.maxima["log_likelihood"].idxmax()]
         if not found.interior[found.chosen]:
             return (
                 f"The likelihood has no interior maximum: d stops at its bound, {found.d:.3g}, and "
@@ -137,9 +139,10 @@ class FractionalML(Classical):
             )
         if best["chosen"]:
             return None
+        gain = best["log_likelihood"] - found.log_likelihood
         return (
             f"d is weakly identified. The estimate is the interior maximum at d = {found.d:.3f}, "
-            f"but the log-likelihood is {best['loglik'] - found.loglik:.2f} higher at "
+            f"but the log-likelihood is {gain:.2f} higher at "
             f"{'' if best['interior'] else 'the bound '}d = {best['d']:.3f}. See .maxima, and try "
             "fewer lags."
         )

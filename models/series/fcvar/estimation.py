@@ -24,7 +24,7 @@ class Points(NamedTuple):
 
     d: np.ndarray
     mu: np.ndarray
-    loglik: np.ndarray
+    log_likelihood: np.ndarray
 
     def take(self, which: np.ndarray | slice) -> "Points":
         return Points(*(values[which].copy() for values in self))
@@ -34,7 +34,7 @@ class Points(NamedTuple):
 class Estimate:
     theta: Parameters
     """A batch of one."""
-    loglik: float
+    log_likelihood: float
     curve: Points
     maxima: Points
     """Every local maximum, in rising d."""
@@ -59,16 +59,18 @@ def estimate(z: np.ndarray, form: Form, d_range: tuple[float, float] = D_RANGE) 
     else:
         grid = np.linspace(*d_range, max(5, round((d_range[1] - d_range[0]) / _GRID_STEP) + 1))
         curve = profile(z, grid, form)
-        padded = np.pad(curve.loglik, 1, constant_values=-np.inf)
-        peaks = curve.take((curve.loglik > padded[:-2]) & (curve.loglik >= padded[2:]))
+        padded = np.pad(curve.log_likelihood, 1, constant_values=-np.inf)
+        peaks = curve.take(
+            (curve.log_likelihood > padded[:-2]) & (curve.log_likelihood >= padded[2:])
+        )
         maxima = climb(z, peaks, form, (grid[1] - grid[0]) / 2, 1e-4, d_range)
         interior = (maxima.d > d_range[0] + 1e-3) & (maxima.d < d_range[1] - 1e-3)
-        chosen = int(np.argmax(maxima.loglik))
+        chosen = int(np.argmax(maxima.log_likelihood))
         if interior.any():
-            floor = maxima.loglik[interior].max() - stats.chi2.ppf(0.99, form.n**2) / 2
-            chosen = int(np.flatnonzero(interior & (maxima.loglik >= floor))[-1])
+            floor = maxima.log_likelihood[interior].max() - stats.chi2.ppf(0.99, form.n**2) / 2
+            chosen = int(np.flatnonzero(interior & (maxima.log_likelihood >= floor))[-1])
     theta = _parameters(z, maxima.d[chosen], maxima.mu[chosen], form)
-    return Estimate(theta, float(maxima.loglik[chosen]), curve, maxima, interior, chosen)
+    return Estimate(theta, float(maxima.log_likelihood[chosen]), curve, maxima, interior, chosen)
 
 
 def profile(z: np.ndarray, d: np.ndarray, form: Form) -> Points:
@@ -76,16 +78,16 @@ def profile(z: np.ndarray, d: np.ndarray, form: Form) -> Points:
     mean, rows = z.mean(axis=0), len(z) - form.initial
     moments = np.concatenate([_moments(z, part, mean, form) for part in np.array_split(d, 8)])
     starts = np.repeat([0 * mean, z[0] - mean], len(d), axis=0)
-    shift, loglik = _ascend(np.tile(moments, (2, 1, 1)), starts, rows, form, 1e-6)
-    best = loglik.reshape(2, -1).argmax(axis=0) * len(d) + np.arange(len(d))
-    return Points(d, mean + shift[best], loglik[best])
+    shift, log_likelihood = _ascend(np.tile(moments, (2, 1, 1)), starts, rows, form, 1e-6)
+    best = log_likelihood.reshape(2, -1).argmax(axis=0) * len(d) + np.arange(len(d))
+    return Points(d, mean + shift[best], log_likelihood[best])
 
 
 def evaluate(z: np.ndarray, d: np.ndarray, mu: np.ndarray, form: Form, slack: float) -> Points:
     """The profile likelihood at each d, to within `slack`, with μ starting from `mu`."""
     rows = z.shape[-2] - form.initial
-    shift, loglik = _ascend(_moments(z, d, mu, form), np.zeros_like(mu), rows, form, slack)
-    return Points(d, mu + shift, loglik)
+    shift, log_likelihood = _ascend(_moments(z, d, mu, form), np.zeros_like(mu), rows, form, slack)
+    return Points(d, mu + shift, log_likelihood)
 
 
 def climb(
@@ -101,7 +103,7 @@ def climb(
 
     def attempt(which: np.ndarray, d: np.ndarray) -> Points:
         found = evaluate(z if z.ndim == 2 else z[which], d, best.mu[which], form, finest**2)
-        better = found.loglik > best.loglik[which]
+        better = found.log_likelihood > best.log_likelihood[which]
         for ours, theirs in zip(best, found, strict=True):
             ours[which[better]] = theirs[better]
         return found
@@ -113,7 +115,10 @@ def climb(
         )
         settled = best.d[going] == centre.d
         left, right = centre.d - low.d, high.d - centre.d
-        rise, fall = centre.loglik - low.loglik, centre.loglik - high.loglik
+        rise, fall = (
+            centre.log_likelihood - low.log_likelihood,
+            centre.log_likelihood - high.log_likelihood,
+        )
         bend = left * fall + right * rise
         if (curved := settled & (left * right > 0) & (bend > 0)).any():
             offset = (right**2 * rise - left**2 * fall)[curved] / (2 * bend[curved])
@@ -135,9 +140,9 @@ def _ascend(
 ) -> tuple[np.ndarray, np.ndarray]:
     """BFGS on the shift of μ, from the curvature of generalised least squares."""
     shift = start.copy()
-    loglik, slope, curvature = _concentrate(moments, shift, rows, form)
+    log_likelihood, slope, curvature = _concentrate(moments, shift, rows, form)
     if not form.constants:
-        return shift, loglik
+        return shift, log_likelihood
     eye, length = np.eye(form.n), np.ones(len(shift))
     # A restricted constant fixes only β′μ, so its curvature is singular.
     ridge = 1e-6 if form.deterministic == "level" else 0.1
@@ -150,17 +155,21 @@ def _ascend(
         if not (going := np.flatnonzero(np.vecdot(moves, slope) > slack)).size:
             break
         value, new, _ = _concentrate(moments[going], (shift + moves)[going], rows, form)
-        better = value > loglik[going]
+        better = value > log_likelihood[going]
         length[going] = np.where(better, 1, length[going] / 4)
         kept = going[better]
         move, change = moves[kept], slope[kept] - new[better]
-        shift[kept], loglik[kept], slope[kept] = shift[kept] + move, value[better], new[better]
+        shift[kept], log_likelihood[kept], slope[kept] = (
+            shift[kept] + move,
+            value[better],
+            new[better],
+        )
         bend = np.vecdot(move, change)[:, None, None]
         scaled = move[:, :, None] / np.where(bend > 0, bend, np.inf)
         turn = eye - scaled * change[:, None]
         inverse[kept] = turn @ inverse[kept] @ turn.mT + scaled * move[:, None]
         inverse[kept] *= np.where(bend > 0, 1, 3)
-    return shift, loglik
+    return shift, log_likelihood
 
 
 def _shifted(moments: np.ndarray, shift: np.ndarray, form: Form) -> tuple[np.ndarray, np.ndarray]:
@@ -190,13 +199,13 @@ def _concentrate(
     pi = beta @ np.linalg.solve(beta.mT @ rest[:, :n, :n] @ beta, beta.mT @ rest[:, :n, n:])
     tail = np.concatenate([-pi, np.broadcast_to(np.eye(n), pi.shape)], axis=1)
     omega = tail.mT @ rest @ tail / rows
-    loglik = -rows / 2 * (n * (1 + np.log(2 * np.pi)) + np.linalg.slogdet(omega).logabsdet)
+    log_likelihood = -rows / 2 * (n * (1 + np.log(2 * np.pi)) + np.linalg.slogdet(omega).logabsdet)
     loadings = np.concatenate([-slopes @ tail, tail], axis=1)
     by_term = loadings.reshape(len(shift), -1, n, n)
     whitened = (loadings @ np.linalg.inv(omega)).reshape(by_term.shape)
     slope = np.matvec(whitened, carried @ loadings).sum(axis=1)
     spread = moments[:, n :: n + 1, n :: n + 1] @ by_term.reshape(len(shift), -1, n * n)
-    return loglik, slope, (whitened @ spread.reshape(by_term.shape).mT).sum(axis=1)
+    return log_likelihood, slope, (whitened @ spread.reshape(by_term.shape).mT).sum(axis=1)
 
 
 def _smallest(top: np.ndarray, bottom: np.ndarray, count: int) -> np.ndarray:

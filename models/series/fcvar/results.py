@@ -199,7 +199,7 @@ class FractionalFit[M: "FractionalModel[Any]"](Fit[M]):
             remedy = "Use fewer lags, or fix d."
             yield Finding("fail", "weak identification", message, remedy)
         curve = self._extras["profile"].loc[prior["lower"] : np.median(d) / 2]
-        if prior["power"] and curve.max() > maxima["loglik"][maxima["chosen"]].item() - 2:
+        if prior["power"] and curve.max() > maxima["log_likelihood"][maxima["chosen"]].item() - 2:
             message = (
                 f"The Gaussian likelihood does not rule out a d of {curve.idxmax():.2f}. The lower "
                 "end of d's interval rests on the prior, which prefers the largest order that fits."
@@ -207,8 +207,8 @@ class FractionalFit[M: "FractionalModel[Any]"](Fit[M]):
             remedy = "Fix d at a lower value too, and rely on what holds at both."
             yield Finding("caution", "prior of d", message, remedy)
         lower, upper = interval(d, 0.999)
-        chosen, rivals = maxima["d"][maxima["chosen"]].item(), maxima["loglik"].max() - 5
-        if (close := maxima["d"][(maxima["loglik"] > rivals) | maxima["chosen"]]).size > 1:
+        chosen, rivals = maxima["d"][maxima["chosen"]].item(), maxima["log_likelihood"].max() - 5
+        if (close := maxima["d"][(maxima["log_likelihood"] > rivals) | maxima["chosen"]]).size > 1:
             message = (
                 f"The likelihood has rival maxima, at d = {listing(close.round(2))}. α and Γ "
                 "mean different things at each."

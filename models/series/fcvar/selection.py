@@ -15,8 +15,8 @@ _BATCH_CELLS = 200_000
 
 def likelihood_ratio(z: np.ndarray, null: Estimate, wider: Estimate, form: Form) -> float:
     """Against the wider `form`, at its own d or, if that is in a lower mode, at the null's."""
-    best = max(wider.loglik, float(profile(z, null.theta.d, form).loglik[0]))
-    return max(2 * (best - null.loglik), 0.0)
+    best = max(wider.log_likelihood, float(profile(z, null.theta.d, form).log_likelihood[0]))
+    return max(2 * (best - null.log_likelihood), 0.0)
 
 
 def ljung_box(errors: np.ndarray, lags: int = 12) -> tuple[np.ndarray, np.ndarray]:
@@ -43,11 +43,11 @@ def lag_table(z: np.ndarray, form: Form, most: int) -> pd.DataFrame:
         rows.append(
             {
                 "d": fit.d,
-                "loglik": fit.loglik,
+                "log_likelihood": fit.log_likelihood,
                 "statistic": statistic,
                 "p_value": stats.chi2.sf(statistic, form.n**2),
-                "aic": 2 * each.size - 2 * fit.loglik,
-                "bic": np.log(len(z) - form.initial) * each.size - 2 * fit.loglik,
+                "aic": 2 * each.size - 2 * fit.log_likelihood,
+                "bic": np.log(len(z) - form.initial) * each.size - 2 * fit.log_likelihood,
                 "p_ljung_box": ljung_box(residuals(z, fit.theta, each)[0])[1].min(),
                 "at_bound": not fit.interior[fit.chosen],
             }
@@ -61,7 +61,9 @@ def rank_table(
 ) -> pd.DataFrame:
     forms = [form.unrestricted(rank) for rank in range(form.n + 1)]
     fits = [estimate(z, each) for each in forms]
-    table = pd.DataFrame({"d": [fit.d for fit in fits], "loglik": [fit.loglik for fit in fits]})
+    table = pd.DataFrame(
+        {"d": [fit.d for fit in fits], "log_likelihood": [fit.log_likelihood for fit in fits]}
+    )
     table = table.assign(statistic=np.nan, p_value=np.nan, method="").rename_axis("rank")
     jobs, batches = [], -(-resamples * z.size // _BATCH_CELLS)
     for rank, fit in enumerate(fits[:-1]):
@@ -96,8 +98,8 @@ def _null_statistics(z: np.ndarray, null: Estimate, form: Form, signs: np.ndarra
     samples = np.concatenate([np.tile(known, (count, 1, 1)), paths], axis=1)
     d, mu, found = np.repeat(null.theta.d, count), np.repeat(null.theta.mu, count, axis=0), []
     for each in (form, form.unrestricted(form.n)):
-        d, mu, loglik = climb(
+        d, mu, log_likelihood = climb(
             samples, evaluate(samples, d, mu, each, 1e-4), each, 0.04, 0.01, D_RANGE
         )
-        found.append(loglik)
+        found.append(log_likelihood)
     return 2 * (found[1] - found[0])

@@ -65,15 +65,17 @@ def impulses(table: pd.DataFrame) -> Figure:
 def profile(curve: pd.Series, maxima: pd.DataFrame, draws: np.ndarray | None = None) -> Figure:
     count = 1 if draws is None else 2
     figure, axes = panels(count, columns=1, height=3.2 - 0.55 * count, sharex=True)
-    top, chosen = maxima["loglik"].max(), maxima[maxima["chosen"]]
-    depth = 30 + top - chosen["loglik"].item()
+    top, chosen = maxima["log_likelihood"].max(), maxima[maxima["chosen"]]
+    depth = 30 + top - chosen["log_likelihood"].item()
     axes[0].plot(curve.index, curve - top, color=ORANGE)
     for table, face, name in (
         (maxima[~maxima["chosen"]], "white", "Other maxima"),
         (chosen, ORANGE, "Estimate"),
     ):
         if len(table):
-            axes[0].plot(table["d"], table["loglik"] - top, "o", color=ORANGE, mfc=face, label=name)
+            axes[0].plot(
+                table["d"], table["log_likelihood"] - top, "o", color=ORANGE, mfc=face, label=name
+            )
     axes[0].set(
         title="Gaussian profile log-likelihood, below its highest", ylim=(-depth, 0.08 * depth)
     )

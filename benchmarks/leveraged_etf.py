@@ -82,10 +82,10 @@ def holdout():
             fit = model.fit(seed=1, draws=60, tune=30, chains=2, progress=False)
             tails = fit.backtest().query("not in_sample")["tail_probability"]
             cautions = [x.topic for x in fit.diagnose().findings if x.level == "caution"]
+            theta = np.round(fit.summary().loc["theta", ["lower", "upper"]].tolist(), 2)
             print(
                 f"{fund}, {start}: of {len(tails)} windows, {(tails < 0.05).sum()} above and "
-                f"{(tails > 0.95).sum()} below the 90% range; theta "
-                f"{np.round(fit.summary().loc['theta', ['lower', 'upper']].tolist(), 2)}; {cautions}"
+                f"{(tails > 0.95).sum()} below the 90% range; theta {theta}; {cautions}"
             )
 
 

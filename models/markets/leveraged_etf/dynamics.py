@@ -127,9 +127,10 @@ class Dynamics:
         return markov.stationary(self.transition)
 
     def take(self, draws: slice | np.ndarray) -> "Dynamics":
-        index = (np.ascontiguousarray(x[draws]) for x in (self.mu, self.sigma, self.transition))
+        index = (self.mu, self.sigma, self.transition)
+        mu, sigma, transition = (np.ascontiguousarray(x[draws]) for x in index)
         errors = None if self.errors is None else self.errors[draws]
-        return Dynamics(self.record, self.latest, *index, errors)
+        return Dynamics(self.record, self.latest, mu, sigma, transition, errors)
 
     def filter(self, draw: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """The filtered laws and the one-day-ahead densities of the first `stop` days."""

@@ -122,7 +122,7 @@ def _choose(
         if distance[i] - nearest < _NEGLIGIBLE:
             mass += np.exp((nearest - distance[i]) / 2)
         distance[i] = mass
-    return low + min(np.searchsorted(distance[:count], (1 - rng.random()) * mass), count - 1)
+    return int(low + np.searchsorted(distance[: count - 1], (1 - rng.random()) * mass))
 
 
 @numba.njit(cache=True, nogil=True)

@@ -25,7 +25,7 @@ from .record import Question
 from .tracking import Errors
 
 if TYPE_CHECKING:
-    pass
+    from .model import LeveragedETF
 
 _POOLED = 200
 """The draws that `predict` mixes."""
@@ -34,6 +34,7 @@ _POOLED = 200
 class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
     """The posterior of a fund's risk. `predict`, `paths` and `assess` ask it new questions."""
 
+    model: "LeveragedETF"
     _reported = (
         *("fund_mean", "var", "es", "p_drag", "p_wipeout", "smc_mean", "smc_quantile"),
         *("tail_probability", "effective_leverage", "annual_cost", "theta"),
@@ -201,7 +202,7 @@ class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
         )
         with collect_warnings():
             scenarios = self.predict(
-                views.grid(record, model._ahead.days, 5), paths=10 * model._paths
+                views.grid(record, model._ahead.days, 5).tolist(), paths=10 * model._paths
             )
         table = scenarios[["best", "lower", "median", "upper"]].assign(worst=-scenarios["es"])
         table = table.map("{:+z.1%}".format)
@@ -222,8 +223,9 @@ class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
                 f"{(tails > 0.95).sum()} times; {len(tails) / 20:.1f} of each are expected. "
                 f"{self._extras['backtest']['in_sample'].sum()} of the windows were fitted."
             )
-        table = model.rank({"fund": model}, views.window(model)).droplevel("fund")
-        caption = f"The shortfall and the norm of centred returns, over {views.window(model)} days."
+        days = views.shown_days(model)
+        table = model.rank({"fund": model}, days).droplevel("fund")
+        caption = f"The shortfall and the norm of centred returns, over {days} days."
         yield TableBlock(table.drop(columns="rank"), caption)
         if model._record.known < len(model._record.daily):
             scores = self.holdout().agg(["mean", "sem"]).T

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .results import LeveragedETFFit
 
 
-def window(model: "LeveragedETF") -> int:
+def shown_days(model: "LeveragedETF") -> int:
     """The horizon, or as much of it as the fund's history can show."""
     return min(model._ahead.days, (len(model._record.daily) - model._record.first) // 2)
 
@@ -46,7 +46,7 @@ def _horizons(model: "LeveragedETF") -> list[int]:
 def convexity(fit: "LeveragedETFFit") -> Figure:
     model, record = fit.model, fit.model._record
     held = len(record.daily) - record.first
-    horizons = [days for days in _horizons(model) if 1.5 * days < held] or [window(model)]
+    horizons = [days for days in _horizons(model) if 1.5 * days < held] or [shown_days(model)]
     figure, axes = panels(len(horizons), height=3.6)
     for axis, days in zip(axes, horizons, strict=True):
         past = model.history(days)
@@ -126,11 +126,12 @@ def shortfall(
     return _legend(figure, axis)
 
 
-def history(model: "LeveragedETF", **settings: Any) -> Figure:
-    table = model.history(**{"window": window(model)} | settings).replace([np.inf, -np.inf], np.nan)
+def history(model: "LeveragedETF", window: int | None = None) -> Figure:
+    days = shown_days(model) if window is None else window
+    table = model.history(days).replace([np.inf, -np.inf], np.nan)
     figure, (top, middle, bottom) = panels(3, columns=1, height=1.7, sharex=True)
     top.plot(table["smc"], color=BLUE, linewidth=1)
-    top.set_title(f"Shortfall (SMC) over {settings.get('window', window(model))} days")
+    top.set_title(f"Shortfall (SMC) over {days} days")
     parts = {"compounding": BLUE, "tracking": PURPLE, "fee": GREEN, "financing": RED}
     for name, color in parts.items():
         if table[name].abs().max() > 1e-12:

@@ -2,7 +2,7 @@
 
 uv run python benchmarks/leveraged_etf.py speed
 uv run python benchmarks/leveraged_etf.py coverage [replications]
-uv run python benchmarks/leveraged_etf.py thesis [repeats]   # needs the reference data
+uv run python benchmarks/leveraged_etf.py thesis [simulations]   # needs the reference data
 uv run python benchmarks/leveraged_etf.py holdout            # needs the reference data
 """
 
@@ -31,7 +31,7 @@ def speed():
     with timed() as clock:
         fit = model.fit(seed=1, progress=False)
     print(f"example fit: {clock.cpu:.1f} CPU s, {clock.wall:.1f} s; {fit.diagnose().verdict}")
-    model.classical(progress=False).paths(paths=10)
+    model.classical(progress=False).paths(simulations=10)
     with timed() as peer:
         blocks = MovingBlockBootstrap(21, model._record.x, seed=0)
         for _ in blocks.bootstrap(100_000 * 21 // model._record.x.size):
@@ -45,19 +45,19 @@ def speed():
     }
     for name, source in sources.items():
         with timed() as clock:
-            source.paths(paths=100_000)
+            source.paths(simulations=100_000)
         print(f"100,000 paths, {name}: {clock.cpu:.2f} CPU s, {clock.cpu / peer.cpu:.0f} × arch")
 
 
 def coverage(replications=100):
-    design = {"n": 2500, "fund_days": 500, "index_return": -0.05, "paths": 400}
+    design = {"n": 2500, "fund_days": 500, "index_return": -0.05, "simulations": 400}
     fit = {"draws": 120, "tune": 60, "chains": 2}
     study = rz.coverage(rz.LeveragedETF, replications, design=design, fit=fit, workers=1)
     print(study.summary().drop(columns=["lower", "upper"]).to_string(float_format="{:.3g}".format))
     print(f"{len(study.failures)} fits raised errors")
 
 
-def thesis(repeats=200):
+def thesis(simulations=200):
     model = real("TNA", period="2009-03", timing="paper", horizon=22)
     sources = {
         "kernel, no errors": model.classical(tracking=False),
@@ -65,20 +65,24 @@ def thesis(repeats=200):
         "kernel, cross-validated": model.classical(),
         "posterior": model.fit(seed=1, progress=False),
     }
-    print(pd.DataFrame({name: x.assess(paths=100_000) for name, x in sources.items()}).to_string())
+    print(
+        pd.DataFrame(
+            {name: x.assess(simulations=100_000) for name, x in sources.items()}
+        ).to_string()
+    )
     print(sources["posterior"].diagnose(), sources["posterior"].summary(), sep="\n")
     for name in list(sources)[1:3]:
         print(name, sources[name].support.to_dict())
     with timed() as clock:
-        print(sources["kernel, the thesis's errors"].lag_table(repeats=repeats))
-    print(f"{repeats} repeats: {clock.cpu:.1f} CPU s")
+        print(sources["kernel, the thesis's errors"].lag_table(simulations=simulations))
+    print(f"{simulations} simulations: {clock.cpu:.1f} CPU s")
 
 
 def holdout():
     """Fit through 2014, and judge the 21-day windows of 2015-2020."""
     for fund in FUNDS:
         for start in ("stationary", "latest")[: 1 + (FUNDS[fund][1] > 0)]:
-            model = real(fund, start=start, paths=1000)
+            model = real(fund, start=start, simulations=1000)
             fit = model.fit(seed=1, draws=60, tune=30, chains=2, progress=False)
             tails = fit.backtest().query("not in_sample")["tail_probability"]
             cautions = [x.topic for x in fit.diagnose().findings if x.level == "caution"]

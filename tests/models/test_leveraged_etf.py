@@ -28,7 +28,7 @@ CONTRACT = Contract(
     free_names=("SP500", "synthetic_3x"),
     dated=True,
     fit={"draws": 30, "tune": 20, "chains": 2},
-    design={"n": 300, "fund_days": 80, "paths": 100, "horizon": 10},
+    design={"n": 300, "fund_days": 80, "simulations": 100, "horizon": 10},
 )
 pytestmark = pytest.mark.filterwarnings("ignore::riskzoo.FitWarning")
 ETF = rz.LeveragedETF
@@ -135,7 +135,7 @@ def test_an_inverse_fund_ranks_worse_with_twice_the_shortfall(model):
 def test_one_kernel_row_gives_the_conditional_normal(bandwidth):
     row = np.arange(5.0)
     with pytest.warns(rz.DataWarning, match="cannot extrapolate"):
-        values = ETF.sample_with_sum([row], 6, bandwidth, lags=2, paths=100_000).values
+        values = ETF.sample_with_sum([row], 6, bandwidth, lags=2, simulations=100_000).values
     np.testing.assert_allclose(values[:, 2:].sum(axis=1), 6, atol=1e-12, rtol=0)
     prior = np.diag(np.broadcast_to(bandwidth, 5) ** 2)
     shared = prior @ [0, 0, 1, 1, 1]
@@ -145,7 +145,7 @@ def test_one_kernel_row_gives_the_conditional_normal(bandwidth):
 
 
 def test_kernel_rows_are_weighted_by_their_sums():
-    drawn = ETF.sample_with_sum([[0, 0], [1, 1]], 0.5, 1, paths=40_000)
+    drawn = ETF.sample_with_sum([[0, 0], [1, 1]], 0.5, 1, simulations=40_000)
     weight = special.softmax(stats.norm.logpdf(0.5, [0, 2], np.sqrt(2)))
     assert drawn.sources.mean() == pytest.approx(weight[1], abs=0.01)
     assert drawn.effective == pytest.approx(1 / (weight @ weight))
@@ -182,20 +182,23 @@ def test_the_lag_search_and_its_statistic(model):
     searched = model.classical(lags="search", error_bandwidth="paper")
     shares = searched.lag_table()["share"]
     assert searched.lags == shares.index[shares == shares.max()][0]
-    noisy = model.classical(error_bandwidth=(1, 100)).lag_table([1], repeats=10)
+    noisy = model.classical(error_bandwidth=(1, 100)).lag_table([1], simulations=10)
     assert noisy.loc[1, "share"] < 0.5 < shares.max()
 
 
 def test_both_simulators_hit_the_index_return(model, fit):
     for source in (fit, model.classical()):
-        paths = source.paths(0.03, 12, paths=4000)
+        paths = source.paths(0.03, 12, simulations=4000)
         np.testing.assert_allclose((1 + paths["index"]).prod(axis=1), 1.03, atol=1e-12, rtol=0)
         losses = 1 - (1 + paths["fund"]).prod(axis=1)
-        row = source.predict([0.03, None], 12, paths=4000).iloc[0]
+        row = source.predict([0.03, None], 12, simulations=4000).iloc[0]
         assert row["median"] == pytest.approx(-losses.median())
         assert row["es"] == pytest.approx(losses.nlargest(200).mean())
         with pytest.warns(rz.DataWarning, match="extrapolated"):
-            assert source.predict([0, -0.4], paths=2000)["extrapolated"].tolist() == [False, True]
+            assert source.predict([0, -0.4], simulations=2000)["extrapolated"].tolist() == [
+                False,
+                True,
+            ]
 
 
 @pytest.mark.parametrize("latest", [False, True])
@@ -273,7 +276,7 @@ def test_a_named_period_is_held_out_and_later_days_change_nothing(model, table):
     early = vary(model, period="2022-11", start="latest")
     fit, cut = quick(early), quick(vary(model, returns=table[:"2022-10"], start="latest"))
     assert fit.posterior[["sigma", "theta"]].identical(cut.posterior[["sigma", "theta"]])
-    pd.testing.assert_frame_equal(fit.predict(paths=2000), cut.predict(paths=2000))
+    pd.testing.assert_frame_equal(fit.predict(simulations=2000), cut.predict(simulations=2000))
     verdict = fit.assess()
     assert (verdict["days"], verdict["in_sample"]) == (21, False)
     assert verdict["smc"] == pytest.approx(model.history(21).loc["2022-11-30", "smc"])
@@ -285,7 +288,7 @@ def test_a_named_period_is_held_out_and_later_days_change_nothing(model, table):
 
 
 def test_a_hypothetical_fund_pays_its_fee_and_financing(table, tmp_path):
-    settings = {"leverage": -2, "fee": 0.01, "rate": "r", "paths": 100, "horizon": 10}
+    settings = {"leverage": -2, "fee": 0.01, "rate": "r", "simulations": 100, "horizon": 10}
     fit = quick(ETF(table.assign(r=0.05), "SP500", **settings))
     paths = fit.paths()
     np.testing.assert_allclose(paths["fund"] + 2 * paths["index"], (0.15 - 0.01) / 252)
@@ -312,7 +315,7 @@ def test_findings(model, fit, table):
 
 
 def test_a_change_of_costs_and_missing_dividends_are_noticed():
-    model, _ = ETF.simulate(seed=1, n=600, fund_days=600, states=2, paths=100, horizon=10)
+    model, _ = ETF.simulate(seed=1, n=600, fund_days=600, states=2, simulations=100, horizon=10)
     assert not {"cost", "dividends"} & set(topics(quick(model)))
     table = model._arguments["returns"]
     richer = table["fund"] + np.where(np.arange(600) < 400, 2e-4, 8e-4)
@@ -382,7 +385,7 @@ def test_the_thesis_funds(thesis):
 def test_the_thesis_case_study(thesis):
     model = thesis("RUT", "TNA", period="2009-03", timing="paper", horizon=22)
     paper = model.classical(tracking=False)
-    found = paper.assess(paths=100_000)
+    found = paper.assess(simulations=100_000)
     assert list(found[["index_return", "smc"]]) == pytest.approx([0.0867, 0.1449], abs=5e-4)
     assert found["smc_median"] == pytest.approx(0.0068, abs=5e-4)
     assert paper.support["index_bandwidth"] == pytest.approx(0.000957, abs=1e-6)
@@ -391,14 +394,16 @@ def test_the_thesis_case_study(thesis):
 
 @pytest.mark.slow
 def test_a_real_funds_errors_revert_and_chains_cross_between_its_index_modes(thesis):
-    fit = thesis("RUT", "TNA", paths=100).fit(seed=1, draws=150, tune=50, chains=2, progress=False)
+    fit = thesis("RUT", "TNA", simulations=100).fit(
+        seed=1, draws=150, tune=50, chains=2, progress=False
+    )
     assert fit.summary("sigma")["ess_bulk"].min() > 100
     assert fit.posterior["theta"].max() < -0.3
 
 
 @pytest.mark.slow
 def test_the_samplers_agree_with_nuts():
-    model, _ = ETF.simulate(seed=3, n=300, fund_days=80, states=2, paths=100, horizon=2)
+    model, _ = ETF.simulate(seed=3, n=300, fund_days=80, states=2, simulations=100, horizon=2)
     fit = model.fit(seed=1, draws=1500, chains=2, progress=False)
     names = ["mu", "sigma", "transition", "c", "gamma", "theta", "a", "b", "nu"]
     theirs, _ = run_nuts(model.to_pymc(), replace(fit.run, draws=1000, tune=400), var_names=names)

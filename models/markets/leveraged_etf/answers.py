@@ -38,7 +38,7 @@ class Simulator(ABC):
         horizon: int | Sequence[int] | None = None,
         *,
         prob: float = PROB,
-        paths: int = 20_000,
+        simulations: int = 20_000,
     ) -> pd.DataFrame:
         """The fund's return for each horizon and index return, by default the model's own.
 
@@ -52,7 +52,7 @@ class Simulator(ABC):
         for days in np.atleast_1d(np.asarray(horizon, dtype=object)):
             for given in np.atleast_1d(np.asarray(index_return, dtype=object)):
                 question = self._question(given, days)
-                outcomes, effective = self._outcomes(question, paths)
+                outcomes, effective = self._outcomes(question, simulations)
                 thin = question.total is not None and effective < self._fewest
                 end = np.nan if question.total is None else round(np.expm1(question.total), 12)
                 rows[question.days, end] = outcomes.scenario(prob, model._level) | {
@@ -68,11 +68,11 @@ class Simulator(ABC):
         return table
 
     def paths(
-        self, index_return: Given = "model", horizon: int | None = None, *, paths: int = 1000
+        self, index_return: Given = "model", horizon: int | None = None, *, simulations: int = 1000
     ) -> pd.DataFrame:
         """Daily simple returns: a row for each path, and columns by "index" or "fund", then day."""
         question, record = self._question(index_return, horizon), self.model._record
-        drawn = self._checked(question, paths)
+        drawn = self._checked(question, simulations)
         if record.outside(question):
             warn("The index never moved so far in so many days: these paths are extrapolated.")
         index = np.expm1(drawn.x)
@@ -81,7 +81,7 @@ class Simulator(ABC):
         columns = pd.MultiIndex.from_product([["index", "fund"], days], names=["series", "day"])
         return pd.DataFrame(np.hstack([index, fund]), columns=columns).rename_axis("path")
 
-    def assess(self, period: Period | None = None, *, paths: int = 20_000) -> pd.Series:
+    def assess(self, period: Period | None = None, *, simulations: int = 20_000) -> pd.Series:
         """Whether the decay over a period, such as "2020-03" or (first, last), was unusual.
 
         `tail_probability` is the share of paths with the same index return that fall at least as
@@ -90,7 +90,7 @@ class Simulator(ABC):
         model, record = self.model, self.model._record
         rows = model._period if period is None else record.locate(period, model._ahead.days)
         question, seen = record.past(rows)
-        outcomes, effective = self._outcomes(question, paths)
+        outcomes, effective = self._outcomes(question, simulations)
         values: dict[str, Any] = {"start": record.dates[rows.start], "end": seen.name}
         values |= {"days": question.days, **seen[list(Outcomes._fields)]}
         values |= {"smc_median": np.quantile(outcomes.smc, 0.5, method="lower")}
@@ -107,12 +107,12 @@ class Simulator(ABC):
             index_return = model._arguments["index_return"]
         return model._record.ahead(model._ahead.days if horizon is None else horizon, index_return)
 
-    def _checked(self, question: Question, paths: int) -> Paths:
-        count = options.integer("paths", paths)
+    def _checked(self, question: Question, simulations: int) -> Paths:
+        count = options.integer("simulations", simulations)
         what = f"{count:,} paths of {question.days:,} days"
         check_size("draw_bytes", 64 * count * question.days, what, "Ask for fewer paths")
         return self._draw(question, count)
 
-    def _outcomes(self, question: Question, paths: int) -> tuple[Outcomes, float]:
-        drawn = self._checked(question, paths)
+    def _outcomes(self, question: Question, simulations: int) -> tuple[Outcomes, float]:
+        drawn = self._checked(question, simulations)
         return drawn.outcomes(question, self.model._record.leverage), drawn.effective

@@ -109,11 +109,11 @@ class KernelSimulation(Simulator, Classical):
         return pd.Series(values, name="value", dtype=object)
 
     def lag_table(
-        self, lags: Sequence[int] = range(9), *, window: int | None = None, repeats: int = 200
+        self, lags: Sequence[int] = range(9), *, window: int | None = None, simulations: int = 200
     ) -> pd.DataFrame:
         """For each ℓ, how well funds simulated along the index's own path match the real one.
 
-        Each of the `repeats` compares rolling `window`-day returns by a Kolmogorov-Smirnov test,
+        Each simulation compares rolling `window`-day returns by a Kolmogorov-Smirnov test,
         and `share` is that of p ≥ 0.01. The windows overlap and the test is in sample, so these are
         scores, not p-values. The window is 252 days, or the horizon with under two years of data.
         """
@@ -121,7 +121,8 @@ class KernelSimulation(Simulator, Classical):
         if not self._tracked:
             raise NotApplicableError("There are no tracking errors to lag: use a real fund.")
         days = record.daily.iloc[record.first : record.known]
-        lags, repeats = [check_lags(lag) for lag in lags], options.integer("repeats", repeats)
+        lags = [check_lags(lag) for lag in lags]
+        simulations = options.integer("simulations", simulations)
         usual = YEAR if len(days) >= 2 * YEAR else min(self.model._ahead.days, len(days) // 2)
         window = options.integer("window", usual if window is None else window)
         if window > len(days) - 20:
@@ -134,16 +135,16 @@ class KernelSimulation(Simulator, Classical):
             return np.asarray(totals[..., window:] - totals[..., :-window])
 
         def score(lag: int, kernel: ErrorKernel, start: int) -> np.ndarray:
-            paths = np.tile(x, (min(50, repeats - start), 1))
+            paths = np.tile(x, (min(50, simulations - start), 1))
             errors = np.expm1(kernel.simulate(paths, self._rng(3, lag, start))[0])
             real = compounded(days["fund"].to_numpy()[lag:])
             simulated = compounded((expected + errors)[:, lag:])
             return np.asarray(kolmogorov_smirnov(real, simulated))
 
         kernels = {lag: ErrorKernel.fit(x, record.errors, lag, self._factors) for lag in lags}
-        tasks = [(*pair, start) for pair in kernels.items() for start in range(0, repeats, 50)]
+        tasks = [(*pair, start) for pair in kernels.items() for start in range(0, simulations, 50)]
         p = thread_map(lambda task: score(*task), tasks, title="Lags", progress=self._progress)
-        scores = np.concatenate(p).reshape(len(kernels), repeats)
+        scores = np.concatenate(p).reshape(len(kernels), simulations)
         table = {"share": (scores >= 0.01).mean(axis=1), "minimum": scores.min(axis=1)}
         table |= {"median": np.median(scores, axis=1)}
         return pd.DataFrame(table, pd.Index(list(kernels), name="lags"))
@@ -243,7 +244,7 @@ class KernelSimulation(Simulator, Classical):
                 "that the kernel's spread is too wide."
             )
             yield TableBlock(
-                self.lag_table(repeats=25),
+                self.lag_table(simulations=25),
                 "Kolmogorov-Smirnov scores of 25 simulated funds at each lag: the share with "
                 "p ≥ 0.01, and the least and median p. Windows overlap, so these are not tests.",
             )

@@ -39,7 +39,7 @@ def _questions(fit: "LeveragedETFFit") -> Iterator[Finding]:
         effective = float(fit.idata["sample_stats"][name].median())
         if effective < min(fit._fewest, model._paths / 2):
             message = f"{move} leaves {effective:.0f} effective paths of {model._paths:,} a draw."
-            remedy = f"Refit with paths={1000 * int(model._paths * 0.15 / effective + 1)}."
+            remedy = f"Refit with simulations={1000 * int(model._paths * 0.15 / effective + 1)}."
             hopeless = asked and effective < 20
             yield Finding("fail" if hopeless else "caution", "resampling", message, remedy)
     if (wipeout := float(fit.posterior["p_wipeout"].mean())) > 0.001:

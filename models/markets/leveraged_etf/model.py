@@ -71,7 +71,7 @@ class LeveragedETF(Model[LeveragedETFFit]):
         The last day to fit. The fit also stops before a given `period`, unless timing is "paper".
     states
         The number of the index's volatility states.
-    paths
+    simulations
         The paths simulated for each draw: 2,000, falling to 500 at long horizons.
     date, missing
         The column of dates, if it is not found; and whether to refuse or "drop" days with a gap.
@@ -127,7 +127,7 @@ class LeveragedETF(Model[LeveragedETFFit]):
         as_of: Any = None,
         timing: Literal["forecast", "paper"] = "forecast",
         states: int = 4,
-        paths: int | None = None,
+        simulations: int | None = None,
         date: str | None = None,
         missing: Literal["raise", "drop"] = "raise",
         priors: Priors | None = None,
@@ -144,7 +144,9 @@ class LeveragedETF(Model[LeveragedETFFit]):
         self._states = options.choice("states", options.integer("states", states), range(2, 9))
         tail = int(np.ceil(round(5 / (1 - self._level), 6)))
         usual = max(min(42_000 // horizon, 2000), 500, 4 * tail)
-        self._paths = options.integer("paths", usual if paths is None else paths, tail)
+        self._paths = options.integer(
+            "simulations", usual if simulations is None else simulations, tail
+        )
         options.choice("missing", missing, ("raise", "drop"))
         names = {"index": index, "fund": fund, "rate": rate}
         table, roles, notes = read_returns(returns, names, date, missing)
@@ -164,7 +166,7 @@ class LeveragedETF(Model[LeveragedETFFit]):
         arguments |= {"index_return": None if index_return is None else float(index_return)}
         arguments |= {"period": period and record.span(self._period).split(" to ")}
         arguments |= {"as_of": as_of and f"{record.dates[record.known - 1]:%Y-%m-%d}"}
-        arguments |= {"timing": timing, "states": self._states, "paths": self._paths}
+        arguments |= {"timing": timing, "states": self._states, "simulations": self._paths}
         super().__init__(arguments | {"date": None, "missing": missing}, in_force, notes + found)
 
     @classmethod
@@ -174,7 +176,7 @@ class LeveragedETF(Model[LeveragedETFFit]):
         errors = np.array([0, 0, 0, -0.6, np.log(0.001), 1, 4])
         rng, days = np.random.default_rng(0), 120 if small else 1500
         table = index.to_frame().assign(synthetic_3x=_fund(index, days, 3, _FEE, errors, rng))
-        settings: dict[str, Any] = {"horizon": 10, "paths": 100, "states": 2} if small else {}
+        settings: dict[str, Any] = {"horizon": 10, "simulations": 100, "states": 2} if small else {}
         model = cls(table, "SP500", "synthetic_3x", leverage=3, index_return=-0.05, **settings)
         model._notes.append("The fund is synthetic: its tracking errors are simulated.")
         return model
@@ -193,7 +195,7 @@ class LeveragedETF(Model[LeveragedETFFit]):
     ) -> tuple[Self, Truth]:
         """`n` days of a four-state index like the S&P 500, and a fund over the last `fund_days`.
 
-        `settings` go to the model. The true answers are from 50 times its `paths`.
+        `settings` go to the model. The true answers are from 50 times its `simulations`.
         """
         rng = np.random.default_rng(options.integer("seed", seed, 0))
         n, leverage = options.integer("n", n), _check_leverage(leverage)
@@ -262,7 +264,13 @@ class LeveragedETF(Model[LeveragedETFFit]):
 
     @staticmethod
     def sample_with_sum(
-        rows: Any, total: float, bandwidth: Any, *, lags: int = 0, paths: int = 1000, seed: int = 0
+        rows: Any,
+        total: float,
+        bandwidth: Any,
+        *,
+        lags: int = 0,
+        simulations: int = 1000,
+        seed: int = 0,
     ) -> kernels.Constrained:
         """Draw from the Gaussian kernel density of any `rows`, given that a row sums to `total`.
 
@@ -270,7 +278,7 @@ class LeveragedETF(Model[LeveragedETFFit]):
         sum. Returns the `values`, the row behind each, and the `effective` number of rows.
         """
         rng = np.random.default_rng(options.integer("seed", seed, 0))
-        total, paths = options.number("total", total), options.integer("paths", paths)
+        total, paths = options.number("total", total), options.integer("simulations", simulations)
         return kernels.checked(rows, total, bandwidth, options.integer("lags", lags, 0), paths, rng)
 
     def classical(
@@ -280,7 +288,7 @@ class LeveragedETF(Model[LeveragedETFFit]):
         error_bandwidth: Literal["cv", "paper"] | Sequence[float] = "cv",
         index_bandwidth: float = 0.1,
         tracking: bool = True,
-        paths: int | None = None,
+        simulations: int | None = None,
         seed: int = 0,
         progress: bool = True,
     ) -> KernelSimulation:
@@ -297,7 +305,7 @@ class LeveragedETF(Model[LeveragedETFFit]):
             The factor on Scott's rule for the index paths.
         tracking
             Whether to add tracking errors to a real fund's paths.
-        paths
+        simulations
             By default 50 times the model's own: 100,000 at 21 days.
         """
         if isinstance(error_bandwidth, str):
@@ -309,7 +317,9 @@ class LeveragedETF(Model[LeveragedETFFit]):
         else:
             given = quote(error_bandwidth)
             raise InputError(f"error_bandwidth must be 'cv', 'paper' or two factors, not {given}.")
-        count = options.integer("paths", 50 * self._paths if paths is None else paths, 100)
+        count = options.integer(
+            "simulations", 50 * self._paths if simulations is None else simulations, 100
+        )
         size = 64 * count * max(self._ahead.days, self._past.days)
         check_size("draw_bytes", size, f"{count:,} kernel paths", "Ask for fewer paths")
         return KernelSimulation(

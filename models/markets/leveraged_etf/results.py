@@ -202,7 +202,7 @@ class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
         )
         with collect_warnings():
             scenarios = self.predict(
-                views.grid(record, model._ahead.days, 5).tolist(), paths=10 * model._paths
+                views.grid(record, model._ahead.days, 5).tolist(), simulations=10 * model._paths
             )
         table = scenarios[["best", "lower", "median", "upper"]].assign(worst=-scenarios["es"])
         table = table.map("{:+z.1%}".format)

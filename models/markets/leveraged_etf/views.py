@@ -63,7 +63,7 @@ def convexity(fit: "LeveragedETFFit") -> Figure:
     return _legend(figure, axes[0])
 
 
-def scenarios(fit: "LeveragedETFFit", prob: float = PROB) -> Figure:
+def scenarios(fit: "LeveragedETFFit", *, prob: float = PROB) -> Figure:
     model, record = fit.model, fit.model._record
     horizons, kernel = _horizons(model), model.classical(progress=False)
     figure, axes = panels(len(horizons))
@@ -77,7 +77,7 @@ def scenarios(fit: "LeveragedETFFit", prob: float = PROB) -> Figure:
         ]
         for source, name, color, paths in sources[: 1 + (days < record.known - 30)]:
             with collect_warnings():
-                table = source.predict(ends, days, prob=prob, paths=paths)
+                table = source.predict(ends, days, prob=prob, simulations=paths)
             gap = table[["lower", "median", "upper"]].sub(line, axis=0)
             axis.plot(
                 ends,

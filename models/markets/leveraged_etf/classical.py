@@ -63,7 +63,7 @@ class KernelSimulation(Simulator, Classical):
             lags = int(self.lag_table()["share"].idxmax()) if self._tracked else 0
         self.lags = lags
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """The answers. Their errors are from a block bootstrap of the index's history.
 
         Effective leverage and annual cost are from least squares, with Newey-West errors.

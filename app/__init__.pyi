@@ -28,6 +28,7 @@ from .models.functional.factor_expectile import (
 )
 from .models.functional.image_fpca import ImageFPCA as ImageFPCA
 from .models.markets.implied_correlation import ImpliedCorrelation as ImpliedCorrelation
+from .models.markets.leveraged_etf import LeveragedETF as LeveragedETF
 from .models.markets.market_index import MarketIndex as MarketIndex
 from .models.markets.pricing_kernel import PricingKernel as PricingKernel
 from .models.panel.news_impact import NewsImpact as NewsImpact

@@ -33,7 +33,6 @@ from .models.markets.market_index import MarketIndex as MarketIndex
 from .models.markets.pricing_kernel import PricingKernel as PricingKernel
 from .models.panel.news_impact import NewsImpact as NewsImpact
 from .models.panel.spatial_counts import SpatialCounts as SpatialCounts
-from .models.markets.leveraged_etf import LeveragedETF as LeveragedETF
 from .models.priors import Prior as Prior
 from .models.selection.bounds import ModelConfidenceBounds as ModelConfidenceBounds
 from .models.selection.stepwise import AdaptiveStepwise as AdaptiveStepwise

@@ -60,7 +60,7 @@ class SelectedIndex(Published, Classical):
         """Each criterion by size, at the review in force on a date; by default the latest."""
         return self._scores[review_number(self._market, review)].copy()
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """The size at each review, and the latest realised tracking errors around those sizes.
 
         Their standard errors take days as independent. The paper gives none for the size.

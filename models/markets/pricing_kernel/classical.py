@@ -64,7 +64,7 @@ class ClassicalKernel(Answers, Classical):
         self.weights = pd.Series(weights, pd.Index(sample, name="price"), name="weight")
         self.rmse = self._rmse(weights)
 
-    def summary(self, prob: float = PROB) -> pd.DataFrame:
+    def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """Moments, tail probabilities, quantiles and divergences of both densities."""
         labels, estimate, draws = self._statistics
         centre, lower, upper = _around(estimate, draws, prob)

@@ -23,6 +23,7 @@ from .models.credit.copula import CopulaDefaultModel as CopulaDefaultModel
 from .models.credit.rare import RareEventClassifier as RareEventClassifier
 from .models.credit.regime import RegimeFactorLoadings as RegimeFactorLoadings
 from .models.credit.svm import SVMRating as SVMRating
+from .models.functional.expectile_curves import ExpectileCurveTrend as ExpectileCurveTrend
 from .models.functional.factor_expectile import (
     FactorExpectileRegression as FactorExpectileRegression,
 )

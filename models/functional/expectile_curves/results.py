@@ -274,6 +274,8 @@ class ExpectileCurveTrendFit(Fit["ExpectileCurveTrend"]):
             right.barh(names, evidence[model], left=base, color=color, label=model)
             base = base + evidence[model].to_numpy()
         right.set(title="Probability", ylabel="Level τ", xlim=(0, 1))
+        spare = max(3 - len(names), 0) / 2  # One level must not fill the whole panel.
+        right.set_ylim(-0.6 - spare, len(names) - 0.4 + spare)
         right.grid(visible=False)
         right.legend(loc="lower right", bbox_to_anchor=(1.03, 0.98), ncols=3, **_TIGHT)
         return figure

@@ -33,6 +33,8 @@ from .models.markets.leveraged_etf import LeveragedETF as LeveragedETF
 from .models.markets.market_index import MarketIndex as MarketIndex
 from .models.markets.pricing_kernel import PricingKernel as PricingKernel
 from .models.panel.news_impact import NewsImpact as NewsImpact
+from .models.panel.productivity import PanelProductivity as PanelProductivity
+from .models.panel.productivity import research_indicators as research_indicators
 from .models.panel.spatial_counts import SpatialCounts as SpatialCounts
 from .models.priors import Prior as Prior
 from .models.selection.bounds import ModelConfidenceBounds as ModelConfidenceBounds

@@ -2,6 +2,7 @@ from .asymmetric import composite_quantile_loss as composite_quantile_loss
 from .asymmetric import expectile_loss as expectile_loss
 from .asymmetric import l1_l2_loss as l1_l2_loss
 from .cir import cir_transition as cir_transition
+from .conditional import conditional_poisson as conditional_poisson
 from .defaults import default_counts as default_counts
 from .fractional import fractional_var as fractional_var
 from .hinge import hinge_loss as hinge_loss

@@ -19,6 +19,7 @@ import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 from support.contract import Contract
+from support.interface import page_name
 
 import riskzoo as rz
 
@@ -26,11 +27,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::riskzoo.FitWarning")
 TESTS = Path(__file__).parent
 MODELS = list(rz.catalog().index)
 AWKWARD = ("Net Return", "P/E", "class", "<b>$x_$ é")
-
-
-def snake(name):
-    name = name.replace("CoVaR", "Covar")
-    return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", "_", name).lower()
 
 
 @dataclass
@@ -69,7 +65,7 @@ class Case:
 
 @pytest.fixture(scope="module", params=MODELS)
 def case(request):
-    path = next(TESTS.glob(f"models/**/test_{snake(request.param)}.py"))
+    path = next(TESTS.glob(f"models/**/test_{page_name(request.param)}.py"))
     spec = importlib.util.spec_from_file_location(path.stem, path)
     spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
     return Case(getattr(rz, request.param), module.CONTRACT)
@@ -78,7 +74,7 @@ def case(request):
 def test_has_a_page_and_a_catalog_row(case):
     name = case.cls.__name__
     assert rz.catalog().loc[name].str.len().min() > 0
-    assert name in (TESTS.parent / "docs" / "models" / f"{snake(name)}.md").read_text("utf-8")
+    assert name in (TESTS.parent / "docs" / "models" / f"{page_name(name)}.md").read_text("utf-8")
 
 
 def test_fit_is_labelled_and_works_in_arviz(case):

@@ -93,7 +93,9 @@ def run_job(
         outcomes = {number: _Outcome(*found) for number, found in kept.items() if found}
 
     todo = [number for number in range(len(splits)) if number not in outcomes]
-    calls = (joblib.delayed(_attempt)(job, n, splits.task(n, seed), asdict(limits)) for n in todo)
+    calls = (
+        joblib.delayed(_attempt)(job, n, splits.task(n, seed=seed), asdict(limits)) for n in todo
+    )
     n_jobs = core_count(workers) if workers or is_worker() else -1
     parallel = joblib.Parallel(n_jobs, return_as="generator_unordered", max_nbytes=None)
     with progress_bar(len(todo), "Fits", progress) as bar:

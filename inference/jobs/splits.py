@@ -40,7 +40,7 @@ class Splits:
     def __len__(self) -> int:
         return len(self.keys)
 
-    def task(self, number: int, seed: int = 0) -> Task:
+    def task(self, number: int, *, seed: int = 0) -> Task:
         """One task as `riskzoo.run` would give it: use it to try a job, or to debug a failure."""
         number = range(len(self))[number]
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))

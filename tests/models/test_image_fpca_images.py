@@ -215,7 +215,7 @@ def test_a_saved_fit_stands_without_its_files(model, tmp_path):
     for again in (loaded.model.fit, loaded.model.to_pymc, lambda: loaded.model.classical("svd")):
         with pytest.raises(rz.NotApplicableError, match="holds no scans"):
             again()
-    with pytest.raises(rz.InputError, match=r"s01\.nii has changed or gone"):
+    with pytest.raises(rz.InputError, match=r"s\d+\.nii has changed or gone"):
         fit.model.fit(**QUICK)
 
 

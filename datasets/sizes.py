@@ -1,5 +1,6 @@
 """Size limits, so that oversized work is refused at once rather than exhausting memory."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from .errors import LimitError
@@ -37,3 +38,9 @@ def _bytes(size: float) -> str:
         if size >= scale:
             return f"{size / scale:,.1f} {unit}"
     return f"{size:.0f} bytes"
+
+
+def chunks(count: int, size: int) -> Iterator[slice]:
+    """Slices that cover `count` items, `size` at a time, and at least one at a time."""
+    size = max(size, 1)
+    return (slice(first, first + size) for first in range(0, count, size))

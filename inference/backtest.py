@@ -31,16 +31,19 @@ class Backtest:
     """Forecasts of the `tau` quantile beside their outcomes."""
 
     tau: float
-    table: pd.DataFrame
-    """`observed`, `forecast` and `breach`, oldest first."""
+    _table: pd.DataFrame
 
     @property
     def expected_rate(self) -> float:
         return min(self.tau, 1 - self.tau)
 
+    def table(self) -> pd.DataFrame:
+        """`observed`, `forecast` and `breach`, oldest first."""
+        return self._table.copy()
+
     def summary(self) -> pd.Series:
         """The count and rate of breaches, and the mean pinball loss."""
-        table = self.table
+        table = self._table
         figures = {
             "forecasts": len(table),
             "breaches": int(table["breach"].sum()),
@@ -54,7 +57,7 @@ class Backtest:
 
     def tests(self) -> pd.DataFrame:
         """Each test's χ² statistic and p-value. A small p-value rejects the forecasts."""
-        breach = self.table["breach"].to_numpy()
+        breach = self._table["breach"].to_numpy()
         rate = 2 * (_bernoulli(breach) - _bernoulli(breach, self.expected_rate))
         today, yesterday = breach[1:], breach[:-1]
         apart = _bernoulli(today[yesterday]) + _bernoulli(today[~yesterday])
@@ -64,14 +67,14 @@ class Backtest:
             "Kupiec": (rate, 1),
             "Christoffersen independence": (clustering, 1),
             "Christoffersen conditional coverage": (rate + clustering, 2),
-            "CaViaR": _caviar(breach, self.table["forecast"].to_numpy()),
+            "CaViaR": _caviar(breach, self._table["forecast"].to_numpy()),
         }
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df"])
         return table.assign(p_value=stats.chi2.sf(table["statistic"], table["df"]))
 
     def plot(self) -> plots.Figure:
         """The outcomes, the forecasts and the breaches."""
-        table = self.table
+        table = self._table
         table = table.to_timestamp() if isinstance(table.index, pd.PeriodIndex) else table
         table = table if table.index.dtype.kind in "iufM" else table.reset_index(drop=True)
         breaches = table[table["breach"]]
@@ -81,8 +84,7 @@ class Backtest:
             axis.plot(table["observed"], ".", color=plots.GREY, markersize=2, label="observed")
             axis.plot(table["forecast"], linewidth=1, label=f"forecast {self.tau:g} quantile")
             axis.plot(breaches["observed"], "o", color=plots.RED, markersize=3, label=count)
-            figure.legend(loc="outside upper left", ncols=3)
-        return figure
+            return plots.legend(figure)
 
     def __repr__(self) -> str:
         return f"{plain_text(self.summary().to_frame())}\n\n{plain_text(self.tests())}"

@@ -47,3 +47,10 @@ def wald_table(labels: Sequence[str], estimate: Any, se: Any, prob: float = PROB
     reach = special.ndtri((1 + options.probability("prob", prob)) / 2) * se
     columns = {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach}
     return pd.DataFrame(columns, index=pd.Index(labels))
+
+
+def wilson(share: Any, count: Any, prob: float = PROB) -> tuple[Any, Any]:
+    """Wilson's interval for a share of `count` trials, which need not be a whole number."""
+    from statsmodels.stats.proportion import proportion_confint
+
+    return tuple(proportion_confint(share * count, count, 1 - prob, "wilson"))

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
 
 from ..datasets import options
 from ..datasets.errors import InputError, collect_warnings, quote, unknown
 from . import plots
+from .classical import wilson
 from .draws import PROB, SAMPLE_DIMS, describe
 from .jobs import splits
 from .jobs.runner import run_job
@@ -61,7 +61,7 @@ class Coverage:
         share, error = mean["covered"], each["covered"].std(ddof=0) / np.sqrt(count)
         effective = (share * (1 - share) / error**2).where(error > 0, count)
         table = pd.DataFrame({"coverage": share, "mc_error": error})
-        table["lower"], table["upper"] = _wilson(share, effective)
+        table["lower"], table["upper"] = wilson(share, effective, 0.95)
         if "covered_raw" in mean:
             table["coverage_raw"] = mean["covered_raw"]
         if by == "quantity":
@@ -86,8 +86,7 @@ class Coverage:
                     table["coverage_raw"], rows, "x", color=plots.RED, label="before calibration"
                 )
             axis.set_xlabel(f"Share of {self.prob:.0%} intervals that cover the truth")
-            figure.legend(loc="outside upper right", ncols=3)
-        return figure
+            return plots.legend(figure)
 
     def _readable(self) -> str:
         return "quantity" if len(self.replications.index.unique("quantity")) <= 30 else "variable"
@@ -165,10 +164,3 @@ def _replicate(
             table["covered_raw"] = table["truth"].between(raw["lower"], raw["upper"])
         tables.append(table.dropna(subset="truth"))
     return pd.concat(tables).rename_axis("quantity").assign(converged=fit.diagnose().ok)
-
-
-def _wilson(share: pd.Series, count: pd.Series) -> tuple[pd.Series, pd.Series]:
-    z = stats.norm.ppf(0.975)
-    centre = share + z**2 / (2 * count)
-    reach = z * np.sqrt(share * (1 - share) / count + z**2 / (4 * count**2))
-    return (centre - reach) / (1 + z**2 / count), (centre + reach) / (1 + z**2 / count)

@@ -73,6 +73,13 @@ def interval(draws: np.ndarray, prob: float = PROB, axis: int = 0) -> np.ndarray
     return np.quantile(draws, [tail, 1 - tail], axis=axis)
 
 
+def tabulate(draws: np.ndarray, index: Any, prob: float = PROB) -> pd.DataFrame:
+    """`mean`, `sd`, `lower` and `upper` of each column of `draws`, in rows labelled by `index`."""
+    lower, upper = interval(draws, prob)
+    columns = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, index)
+
+
 def simultaneous_band(draws: np.ndarray, prob: float = PROB) -> np.ndarray:
     """The ends of a band, mean ± q sd, that holds a share `prob` of the whole curves.
 

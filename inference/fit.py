@@ -145,12 +145,13 @@ class Fit[M: Subject](storage.Storable):
 
     def __repr__(self) -> str:
         headline = self._headline()
-        parts = [self.model.about.title, repr(self.diagnose()), "", headline.caption]
+        title = "\n".join(filter(None, [self.model.about.title, self.model._synthetic]))
+        parts = [title, repr(self.diagnose()), "", headline.caption]
         return "\n".join([*parts, plain_text(headline.table)])
 
     def _repr_html_(self) -> str:
-        title, blocks = self.model.about.title, [self._headline()]
-        return render("card.html", title=title, diagnosis=self.diagnose(), blocks=blocks)
+        top = {"title": self.model.about.title, "synthetic": self.model._synthetic}
+        return render("card.html", diagnosis=self.diagnose(), blocks=[self._headline()], **top)
 
     # What a method's subclass provides.
 
@@ -160,7 +161,7 @@ class Fit[M: Subject](storage.Storable):
         return TableBlock(table, f"Posterior means with {PROB:.0%} intervals.")
 
     def _answer(self) -> Iterable[Block]:
-        """The report's answer, ahead of the plots."""
+        """The report's answer. The first plot follows its first table, unless it places one."""
         return [self._headline()]
 
     def _checks(self) -> Iterable[Block]:

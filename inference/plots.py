@@ -12,6 +12,7 @@ import matplotlib.figure
 import numpy as np
 import pandas as pd
 from cycler import cycler
+from matplotlib.ticker import FuncFormatter
 
 from ..datasets import options
 
@@ -107,6 +108,35 @@ def panels(
 def text(label: object) -> str:
     """A user's label, safe from matplotlib's reading of dollar signs as mathematics."""
     return str(label).replace("$", r"\$")
+
+
+def legend(figure: Figure, *axes: Any, columns: int = 5) -> Figure:
+    """One legend above the figure, with each label of `axes`, by default of all, once."""
+    entries: dict[str, Any] = {}
+    for axis in axes or figure.axes:
+        for handle, name in zip(*axis.get_legend_handles_labels(), strict=True):
+            entries.setdefault(name, handle)
+    if entries:
+        figure.legend([*entries.values()], [*entries], loc="outside upper left", ncols=columns)
+    return figure
+
+
+def ribbon(
+    axis: Any, x: Any, lower: Any, upper: Any, color: Any = BLUE, outer: bool = False, **more: Any
+) -> None:
+    """Shade an interval along a curve; more faintly if it is the `outer` of two."""
+    axis.fill_between(x, lower, upper, color=color, alpha=0.11 if outer else 0.2, lw=0, **more)
+
+
+def percent(share: float) -> str:
+    """A level or a tick with the decimals that it needs: 0.999 is "99.9%"."""
+    return f"{round(100 * share, 8) + 0.0:.10g}%"
+
+
+def in_percent(*axes: Any) -> None:
+    """Write the fractions on each `xaxis` or `yaxis` as percentages."""
+    for axis in axes:
+        axis.set_major_formatter(FuncFormatter(lambda x, _: percent(x).replace("-", "−")))
 
 
 def png(figure: matplotlib.figure.Figure, dpi: int = 150) -> bytes:

@@ -36,6 +36,8 @@ class About:
     paper: str
     departures: tuple[str, ...]
     engines: Mapping[str, Engine]
+    coverage: tuple[str, ...] = ()
+    """Which intervals were too short or too wide in simulations. Every report shows these."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,7 @@ class Subject(Protocol):
     about: ClassVar[About]
     _arguments: dict[str, Any]
     _notes: list[str]
+    _synthetic: str
 
     @property
     def priors(self) -> Mapping[str, object]: ...

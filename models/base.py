@@ -31,6 +31,8 @@ class Model[F: Fit[Any]](ABC):
     """A method applied to a user's data. The constructor checks and copies; it never samples."""
 
     about: ClassVar[About]
+    _synthetic = ""
+    """What is made up in an example's data, as a sentence for the top of its report."""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         for name in kwargs:
@@ -186,14 +188,15 @@ class Model[F: Fit[Any]](ABC):
         if "priors" in self._parameters():
             arguments["priors"] = {name: prior.parameters for name, prior in self._priors.items()}
         designs = [design.state() for design in self._designs().values()]
-        return {"arguments": arguments, "designs": designs, "notes": self._notes}
+        told = {"notes": self._notes, "synthetic": self._synthetic}
+        return {"arguments": arguments, "designs": designs, **told}
 
     @classmethod
     def _restore(cls, state: dict[str, Any]) -> Self:
         model = cls(**state["arguments"])
         for design, learned in zip(model._designs().values(), state["designs"], strict=True):
             design.adopt(learned)
-        model._notes = state["notes"]
+        model._notes, model._synthetic = state["notes"], state.get("synthetic", "")
         return model
 
 

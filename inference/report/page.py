@@ -14,11 +14,13 @@ from ..diagnostics import MAX_R_HAT, MIN_ESS
 from ..draws import PROB, describe
 from ..files import check_destination, replacing
 from ..storage import Storable
-from .blocks import Block, TableBlock
+from .blocks import Block, TableBlock, heading
 from .render import render
 
 if TYPE_CHECKING:
     from ..fit import Fit
+
+_LISTED = 20
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,15 @@ class _Picture:
     caption: str
 
 
+@dataclass(frozen=True)
+class _Note:
+    coverage: str
+
+
 @dataclass
 class _Section:
     title: str
-    blocks: list[str | TableBlock | _Picture] = field(default_factory=list)
+    blocks: list[str | TableBlock | _Picture | _Note] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
 
 
@@ -38,7 +45,7 @@ def write_report(fit: "Fit[Any]", path: Path) -> Path:
     check_destination(path.expanduser())
     views = fit._plots().values()
     sections = [
-        _build("The answer", fit._answer, *_each(view for view in views if not view.check)),
+        _answer(fit, [view for view in views if not view.check]),
         _build("Classical beside posterior", lambda: _classical(fit)),
         _build("Convergence", lambda: _convergence(fit)),
         _build("Predictive checks", fit._checks, *_each(view for view in views if view.check)),
@@ -51,6 +58,7 @@ def write_report(fit: "Fit[Any]", path: Path) -> Path:
         "page.html",
         about=fit.model.about,
         formula=fit.model._arguments.get("formula"),
+        synthetic=fit.model._synthetic,
         diagnosis=fit.diagnose(),
         sections=sections,
         failed=failed,
@@ -59,6 +67,25 @@ def write_report(fit: "Fit[Any]", path: Path) -> Path:
     with replacing(path) as temporary:
         temporary.write_text(html, encoding="utf-8")
     return path
+
+
+def _answer(fit: "Fit[Any]", views: list[plots.Plot]) -> _Section:
+    """The first table, the main picture and how far the intervals hold; then the rest.
+
+    A model may place any of its plots itself, and those are not repeated.
+    """
+    section = _build("The answer", fit._answer)
+    placed = {block.caption for block in section.blocks if isinstance(block, _Picture)}
+    rest = _build("", *_each(view for view in views if view.caption not in placed))
+    early = [] if placed or not rest.blocks else [rest.blocks.pop(0)]
+    if limits := " ".join(fit.model.about.coverage):
+        early.append(_Note(limits))
+    tables = [k for k, block in enumerate(section.blocks) if isinstance(block, TableBlock)]
+    cut = tables[1] if len(tables) > 1 else len(section.blocks)
+    section.blocks[cut:cut] = early
+    section.blocks += rest.blocks
+    section.failures += rest.failures
+    return section
 
 
 def _each(views: Iterable[plots.Plot]) -> list[Callable[[], Iterable[Block]]]:
@@ -95,11 +122,12 @@ def _classical(fit: "Fit[Any]") -> Iterator[Block]:
             [paper[both][["estimate", "se", "lower", "upper"]], ours.loc[paper.index[both]]], axis=1
         )
         table.columns = ["classical", "se", "lower", "upper", "posterior", "sd", "lower", "upper"]
-        yield TableBlock(
-            table, f"{classical.title}, beside the posterior mean. {PROB:.0%} intervals."
-        )
+        caption = f"{classical.title}, beside the posterior mean. {PROB:.0%} intervals."
+        yield TableBlock(table.dropna(axis=1, how="all"), caption, rows=40)
     if not both.all():
-        yield TableBlock(paper[~both], f"{classical.title}: estimates with {PROB:.0%} intervals.")
+        table = paper[~both].dropna(axis=1, how="all")
+        intervals = f" with {PROB:.0%} intervals" * ("lower" in table)
+        yield TableBlock(table, f"{classical.title}: estimates{intervals}.", rows=40)
     yield from classical._details()
 
 
@@ -126,9 +154,12 @@ def _convergence(fit: "Fit[Any]") -> Iterator[Block]:
 def _provenance(fit: "Fit[Any]") -> Iterator[Block]:
     model = fit.model
     yield from model._notes
-    settings = {name: _describe(x) for name, x in model._arguments.items() if name != "priors"}
+    given = {name: x for name, x in model._arguments.items() if name != "priors"}
+    settings = {name: _describe(x) for name, x in given.items() if x is not None}
     settings |= {"seed": str(fit.run.seed), "engine": fit.run.engine}
-    yield TableBlock(pd.Series(settings).to_frame("value"), "Inputs and options.")
+    unset = ", ".join(name for name in given if name not in settings)
+    caption = f"Inputs and options. Not set: {unset}." if unset else "Inputs and options."
+    yield TableBlock(pd.Series(settings).to_frame("value"), caption)
     if model.priors:
         priors = pd.Series({name: str(prior) for name, prior in model.priors.items()})
         yield TableBlock(priors.to_frame("prior"), "The priors in force.")
@@ -136,12 +167,14 @@ def _provenance(fit: "Fit[Any]") -> Iterator[Block]:
 
 def _describe(value: object) -> str:
     if isinstance(value, pd.DataFrame):
-        names = ", ".join(map(str, value.columns[:12])) + ", …" * (value.shape[1] > 12)
-        return f"{len(value):,} rows × {value.shape[1]:,} columns: {names}"
+        return f"{len(value):,} rows × {value.shape[1]:,} columns: {_describe(list(value))}"
+    if isinstance(value, list | tuple) and all(map(pd.api.types.is_scalar, value)):
+        more = f", and {len(value) - _LISTED:,} more" * (len(value) > _LISTED)
+        return ", ".join(map(heading, value[:_LISTED])) + more or "none"
     if isinstance(value, Storable):
         return f"a fit of {type(value.model).__name__}, seed {value.run.seed}"
     if isinstance(value, pd.Series | np.ndarray):
         return f"{value.size:,} values"
     if callable(value) and not isinstance(value, Mapping):
         return str(getattr(value, "name", None) or getattr(value, "__qualname__", repr(value)))
-    return "none" if value is None else str(value)
+    return heading(value)

@@ -1,14 +1,18 @@
 """Fill the HTML templates. Everything is escaped."""
 
 import base64
+import re
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import pandas as pd
 from pandas.api import types
 
 from .blocks import TableBlock, cell, heading
+
+_NUMBER = re.compile(r"[<>]? ?[-+−]?[\d.,]+%?|–")
 
 
 def render(template: str, **values: Any) -> str:
@@ -46,7 +50,12 @@ def _grid(block: TableBlock) -> dict[str, Any]:
             " ".join(map(heading, name)) if isinstance(name, tuple) else heading(name)
             for name in table.columns
         ],
-        "align": ["text" if types.is_string_dtype(x) else "number" for _, x in table.items()],
+        "align": ["text" if _is_text(x) else "number" for _, x in table.items()],
         "rows": list(zip(labels, cells, strict=True)),
         "hidden": len(block.table) - len(table),
     }
+
+
+def _is_text(column: pd.Series) -> bool:
+    """Numbers that a model has written out itself, such as "< 0.001" or "5%", are not."""
+    return types.is_string_dtype(column) and not all(_NUMBER.fullmatch(cell(x)) for x in column)

@@ -4,14 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import NullFormatter
 
 from .. import plots
 
 if TYPE_CHECKING:
     from .scores import Validation
 
-_PERCENT = FuncFormatter(lambda share, _: f"{100 * share:.3g}%")
 _CHANCE: dict[str, Any] = {"color": plots.GREY, "linewidth": 0.8, "linestyle": "--"}
 
 
@@ -22,7 +21,7 @@ def curves(validation: "Validation") -> plots.Figure:
         _bands(axis, table, "caught")
         axis.plot([0, 1], [0, 1], **_CHANCE)
         axis.set(title=title, xlabel=f"{flagged} flagged", ylabel="Events caught")
-        axis.yaxis.set_major_formatter(_PERCENT)
+        plots.in_percent(axis.yaxis)
     axes[0].legend(loc="lower right")
     return figure
 
@@ -33,7 +32,7 @@ def lift(validation: "Validation") -> plots.Figure:
     _bands(axis, validation.lift(np.geomspace(least, 0.999, 60).tolist()), "lift")
     axis.axhline(1, **_CHANCE)
     axis.set(xscale="log", xlabel="Top share of rows", ylabel="Lift", ylim=(0, None))
-    axis.xaxis.set_major_formatter(_PERCENT)
+    plots.in_percent(axis.xaxis)
     axis.legend()
     return figure
 
@@ -67,7 +66,7 @@ def calibration(validation: "Validation", bins: Any = 10) -> plots.Figure:
     axis.set(xticks=ticks, yticks=ticks, xlim=(0, top), ylim=(0, top))
     axis.set(xlabel="Predicted rate", ylabel="Observed rate")
     for side in (axis.xaxis, axis.yaxis):
-        side.set_major_formatter(_PERCENT)
+        plots.in_percent(side)
         side.set_minor_formatter(NullFormatter())
     axis.legend(loc="upper left")
     return figure
@@ -77,7 +76,5 @@ def _bands(axis: Any, table: pd.DataFrame, centre: str) -> None:
     for name, rows in table.groupby(level=0, sort=False):
         shares = rows.index.get_level_values(1)
         (line,) = axis.plot(shares, rows[centre], label=plots.text(name))
-        axis.fill_between(
-            shares, rows["lower"], rows["upper"], color=line.get_color(), alpha=0.13, linewidth=0
-        )
-    axis.xaxis.set_major_formatter(_PERCENT)
+        plots.ribbon(axis, shares, rows["lower"], rows["upper"], line.get_color(), outer=True)
+    plots.in_percent(axis.xaxis)

@@ -197,9 +197,9 @@ class NewsImpact(Model[NewsFit]):
         rng, exposure = np.random.default_rng(0), 5 if small else 1
         data = synthetic.interviews(rng, periods, sizes, effects, exposure=exposure, rounding=True)
         if small:
-            model = cls._synthetic(data, periods, formula="expectation ~ age + policy", blocks=None)
+            model = cls._on_survey(data, periods, formula="expectation ~ age + policy", blocks=None)
         else:
-            model = cls._synthetic(data, periods, subsamples=[("2008-06", "2016-02")])
+            model = cls._on_survey(data, periods, subsamples=[("2008-06", "2016-02")])
         model._notes.insert(0, synthetic.SYNTHETIC)
         return model
 
@@ -260,7 +260,7 @@ class NewsImpact(Model[NewsFit]):
             repeat_news=options.number("repeat_news", repeat_news, 0, 1, closed=True),
             rounding=options.flag("rounding", rounding),
         )
-        model = cls._synthetic(data, months, **{"trim": None, **settings})
+        model = cls._on_survey(data, months, **{"trim": None, **settings})
         if list(model._cuts) != months[:-1] or {"formula", "news"} & set(settings):
             return model, {}
         survey, hierarchy = model._survey, model._hierarchy
@@ -274,7 +274,7 @@ class NewsImpact(Model[NewsFit]):
         return model, truth | {"beta": synthetic.SLOPES[-len(months) :].copy()}
 
     @classmethod
-    def _synthetic(cls, data: pd.DataFrame, months: Sequence[int], **settings: Any) -> Self:
+    def _on_survey(cls, data: pd.DataFrame, months: Sequence[int], **settings: Any) -> Self:
         usual: dict[str, Any] = {
             "formula": synthetic.FORMULA,
             "news": synthetic.NEWS,

@@ -126,7 +126,8 @@ def caviar_wald(found: Backtest) -> float | None:
 
     None where the breaches are separated, as when no two are adjacent.
     """
-    breach, forecast = found.table["breach"].to_numpy(float), found.table["forecast"].to_numpy()
+    table = found.table()
+    breach, forecast = table["breach"].to_numpy(float), table["forecast"].to_numpy()
     x = np.column_stack([breach[:-1], forecast[1:]])
     if not np.ptp(x, axis=0).all():
         return None

@@ -25,7 +25,7 @@ FIT = {"draws": 120, "tune": 25, "chains": 2}
 
 def count_factors(replications):
     for values in ((), (2, 1)):
-        for calibrate in ("sandwich", "scale"):
+        for calibrate in ("sandwich", "none"):
             design = {"singular_values": values, "correlation": 0.5, "calibrate": calibrate}
             counts = []
             for seed in range(replications):

@@ -41,7 +41,7 @@ REGIONS = {
         ((64, 73, 51), (7, 7, 7)),
     ],
 }
-SMALL = {"subjects": 17, "shape": (10, 11, 9), "scans": 120, "trials": 15, "blobs": 3, "basis": 6}
+SMALL = {"subjects": 17, "shape": (10, 11, 9), "scans": 120, "trials": 15, "blobs": 3, "splines": 6}
 SMALL |= {"trim": 0.01}
 SHORT = {"draws": 250, "tune": 100, "chains": 2}
 
@@ -134,7 +134,7 @@ def inclusion(runs=40):
         study = simulate.study(
             np.random.default_rng(seed), noise=1.0, rho=0.0, labels=None, **design
         )
-        model = rz.ImageFPCA(study.cohort, basis=6, factors=3, trim=0.01, tails="absolute")
+        model = rz.ImageFPCA(study.cohort, splines=6, factors=3, trim=0.01, tails="absolute")
         fit, basis = model.fit(seed=seed, progress=False, **SHORT), model._basis()
         z = study.loadings.mean(axis=0)
         axes = principal_axes(z - z.mean(axis=0), basis.project(study.blobs.astype(float)).T)[2]

@@ -20,7 +20,7 @@ CONTRACT = Contract(
     fit={"draws": 200, "chains": 2},
     design={"years": 12, "points": 20},
 )
-QUICK = {"tau": 0.9, "basis": 8, "penalty": 1.0}
+QUICK = {"tau": 0.9, "splines": 8, "penalty": 1.0}
 
 
 def fitted(model, draws=250):
@@ -97,8 +97,8 @@ def test_incomplete_years_are_refused_or_counted(daily, storms):
         ({"fill": None}, "fill=0"),
         ({"span": (2020, 2010)}, "span must be"),
         ({"span": 2020}, "span must be"),
-        ({"step": 6}, "step must be"),
-        ({"step": "30D"}, "basis=20 needs 40"),
+        ({"slot": 6}, "slot must be"),
+        ({"slot": "30D"}, "splines=20 needs 40"),
         ({"year_start": 13}, "month from 1 to 12"),
         ({"floor": 20}, "floor=20.*reaches 0"),
         ({"penalty": "gcv"}, "Unknown penalty"),
@@ -193,7 +193,7 @@ def test_each_caution_fires_on_its_own_fault():
 
 
 def test_the_sensitivity_grid_is_what_a_refit_gives(storms):
-    settings = {"fill": 0, "floor": 0, "step": "1D", **QUICK}
+    settings = {"fill": 0, "floor": 0, "slot": "1D", **QUICK}
     grid = fitted(Model(storms, **settings)).sensitivity()
     for key, change in {
         ("max", "as fitted"): {},
@@ -206,7 +206,7 @@ def test_the_sensitivity_grid_is_what_a_refit_gives(storms):
 
 
 def test_levels_are_fitted_apart_and_forecasts_respect_the_floor(storms):
-    settings = {"fill": 0, "floor": 0, "step": "1D", **QUICK}
+    settings = {"fill": 0, "floor": 0, "slot": "1D", **QUICK}
     fit = fitted(Model(storms, **settings | {"tau": [0.02, 0.9]}))
     assert stacked(fit.posterior["forecast"]).min() < 0
     assert fit.predict()["predictive_lower"].min() == 0

@@ -131,7 +131,7 @@ def test_the_raw_draws_match_nuts_on_the_pymc_form():
     import pymc as pm
 
     design = {"n": 60, "m": 4, "p": 3, "singular_values": [0.8], "max_factors": 2}
-    model, _ = Model.simulate(seed=0, penalty="theory", calibrate="scale", **design)
+    model, _ = Model.simulate(seed=0, penalty="theory", calibrate="none", **design)
     _, left, right = model.fit(seed=1, draws=500, progress=False)._parts(None)
     nuts = pm.sample(
         model=model.to_pymc(),
@@ -182,9 +182,9 @@ def test_the_series_covariance_keeps_common_noise_and_smooths_the_rest():
 
 
 def test_loo_is_the_expectile_law_and_needs_equal_scales(table):
-    settings = {"series": ["a", "b"], "tau": 0.2, "penalty": 0.1, "calibrate": "scale"}
+    settings = {"series": ["a", "b"], "tau": 0.2, "penalty": 0.1, "calibrate": "none"}
     short = QUICK | {"draws": 50}
-    fit = Model(table, ["x", "z"], scale=True, **settings).fit(**short)
+    fit = Model(table, ["x", "z"], standardise=True, **settings).fit(**short)
     mu = fit.posterior["expectile"].to_numpy()[0, 0, 0, -1]
     u, sigma = table.loc[59, ["a", "b"]].to_numpy() - mu, fit.sigma.to_numpy()[0]
     above, below = sigma / np.sqrt(0.4), sigma / np.sqrt(1.6)
@@ -211,9 +211,7 @@ def test_findings_name_a_full_rank_close_factors_and_smooth_errors(table):
 def test_splines_recover_a_common_curve():
     rng, times = np.random.default_rng(0), np.arange(1, 121) / 120
     curves = np.outer(np.sin(7 * times), [3, 2, 1, -1])
-    fit = Model(
-        pd.DataFrame(curves + rng.standard_normal((120, 4))), basis="bspline", basis_size=10
-    )
+    fit = Model(pd.DataFrame(curves + rng.standard_normal((120, 4))), splines=10)
     fit = fit.fit(**QUICK)
     assert fit.ranks()["clear"].item() == 1
     assert fit.loadings().index[:2].tolist() == ["0", "1"]
@@ -226,10 +224,10 @@ def test_incomplete_rows_can_be_dropped_and_keep_their_place_in_time(table):
     gappy = table.copy()
     gappy.loc[7, "a"] = np.nan
     with pytest.raises(rz.InputError, match=r"'a'.*row 7"):
-        Model(gappy, basis="bspline")
+        Model(gappy, splines=True)
     with pytest.warns(rz.DataWarning, match="Dropped 1 of 60"):
-        model = Model(gappy, basis="bspline", missing="drop")
-    whole = Model(table, basis="bspline")
+        model = Model(gappy, splines=True, missing="drop")
+    whole = Model(table, splines=True)
     np.testing.assert_array_equal(model._panel.x, np.delete(whole._panel.x, 7, axis=0))
 
 
@@ -237,9 +235,9 @@ def test_incomplete_rows_can_be_dropped_and_keep_their_place_in_time(table):
     ("settings", "message"),
     [
         ({"predictors": None}, "either predictors"),
-        ({"basis": "bspline"}, "either predictors"),
-        ({"basis_size": 8}, "counts splines"),
-        ({"predictors": None, "basis": "bspline", "basis_size": 61}, "more than the 60 rows"),
+        ({"splines": True}, "either predictors"),
+        ({"predictors": None, "splines": 3}, "splines must be"),
+        ({"predictors": None, "splines": 61}, "more than the 60 rows"),
         ({"predictors": ["x", "w"]}, "Unknown column 'w'"),
         ({"predictors": ["x", "x"]}, "distinct"),
         ({"predictors": pd.DataFrame({"x": [1.0]})}, "Join the two tables"),

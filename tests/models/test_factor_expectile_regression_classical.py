@@ -95,7 +95,7 @@ def test_the_papers_bound_holds_at_every_iteration_without_restarts():
     best, plain = solver.solve(0.01, 1e-12), solver.solve(0.01, 1e-7, restart=False)
     lipschitz = 2 * 0.9 * np.linalg.norm(x, 2) ** 2 / y.size
     steps = np.arange(1, len(plain.objectives) + 1)
-    bound = 2 * lipschitz * (best.coefficients**2).sum() / (steps + 1) ** 2
+    bound = 2 * lipschitz * (best.coefficients() ** 2).sum() / (steps + 1) ** 2
     assert (plain.objectives - best.objectives[-1] <= bound).all()
     assert len(solver.solve(0.01, 1e-7).objectives) < len(steps)
 
@@ -145,13 +145,13 @@ def test_cross_validation_scores_runs_of_rows_that_the_fit_never_saw():
 def test_splines_on_real_brain_signals():
     signals = pd.read_csv(files("nitime") / "data" / "fmri_timeseries.csv")
     model = Model(
-        signals.drop(columns=["WM", "Vent", "Brain"]), basis="bspline", tau=0.9, scale=True
+        signals.drop(columns=["WM", "Vent", "Brain"]), splines=True, tau=0.9, standardise=True
     )
     panel, folds = model._panel, model._panel.folds()
     assert (panel.x.shape, len(panel.series)) == ((250, 83), 28)
     np.testing.assert_allclose(panel.x.sum(axis=1), 1)
     assert all(len(set(row)) == 5 for row in folds)
-    found = Model(panel.source, basis="bspline", tau=0.9, scale=True, penalty=0.002).classical()
+    found = Model(panel.source, splines=True, tau=0.9, standardise=True, penalty=0.002).classical()
     errors = panel.observed - found.predict().iloc[:, :-1].to_numpy()
     assert 0.7 < -errors[errors < 0].sum() / np.abs(errors).sum() < 0.9
     assert 0 < found.ranks()["rank"].item() < 28
@@ -216,36 +216,37 @@ def test_risk_attitudes_match_a_logit_and_survive_separation():
     utility = choices["mean"] - 0.6 * choices["sd"] - 5
     choices["risky"] = np.r_[rng.random(300) < special.expit(utility[:300]), utility[300:] > 0]
     with pytest.warns(rz.DataWarning, match="'strict'"):
-        found = Model.risk_attitudes(choices)
+        names = {"expected_return": "mean", "perceived_risk": "sd", "choice": "risky"}
+        found = Model.risk_attitudes(choices, columns=names)
     own = choices.head(300)
     gain, spread = sm.Logit(own["risky"], np.c_[own["mean"] - 5, own["sd"]]).fit(disp=0).params
-    assert found.loc["noisy", "beta"] == pytest.approx(-spread / gain)
-    assert abs(found.loc["noisy", "beta"] - 0.6) < 3 * found.loc["noisy", "se"] < 0.15
-    assert np.isnan(found.loc["strict", "beta"])
+    assert found.loc["noisy", "risk_weight"] == pytest.approx(-spread / gain)
+    assert abs(found.loc["noisy", "risk_weight"] - 0.6) < 3 * found.loc["noisy", "se"] < 0.15
+    assert np.isnan(found.loc["strict", "risk_weight"])
 
 
 def test_the_trait_regression_matches_least_squares_and_its_posterior_agrees(study):
     trait, regions, _ = study
-    settings = {"basis_size": 14, "penalty": 0.01, "max_factors": 2, "calibrate": "scale"}
+    settings = {"splines": 14, "penalty": 0.01, "max_factors": 2, "calibrate": "none"}
     models = {name: Model.from_scans(voxels, **settings) for name, voxels in regions.items()}
     fits = {
         k: x.fit(seed=1, draws=100, tune=20, chains=2, progress=False) for k, x in models.items()
     }
     found = Model.trait_regression(trait[::-1], fits, resamples=199)
     x = sm.add_constant(np.abs(np.c_[*(x.classical().loadings()[1] for x in models.values())]))
-    ols, table = sm.OLS(trait, x).fit(), found.coefficients
+    ols, table = sm.OLS(trait, x).fit(), found.coefficients()
     np.testing.assert_allclose(
         table[["estimate", "lower", "upper"]], np.c_[ols.params, ols.conf_int(0.1)]
     )
     without = sm.OLS(trait[1:], x[1:]).fit().predict(x[:1])
-    assert found.predictions.loc["s0", "predicted"] == pytest.approx(without.item())
-    assert found.scores["r2"] == pytest.approx(ols.rsquared)
-    assert found.scores["p_value"] == 1 / 200
+    assert found.predictions().loc["s0", "predicted"] == pytest.approx(without.item())
+    assert found.scores()["r2"] == pytest.approx(ols.rsquared)
+    assert found.scores()["p_value"] == 1 / 200
     assert 0 < table.loc["insula[1]", "posterior_lower"] < table.loc["insula[1]", "estimate"]
     assert table.loc["cortex[1]", "posterior_lower"] < 0 < table.loc["cortex[1]", "posterior_upper"]
     assert found.plot().axes
     assert "Spearman" in found._repr_html_()
-    single = Model.from_scans(regions["insula"], basis_size=14, penalty=0.05).classical()
+    single = Model.from_scans(regions["insula"], splines=14, penalty=0.05).classical()
     with pytest.raises(rz.InputError, match="rank of 'loading' is 1"):
         Model.trait_regression(trait, single, factors=2)
     with pytest.raises(rz.InputError, match="'s99'"):
@@ -265,12 +266,12 @@ def test_ridge_draws_have_the_conjugate_moments():
 
 def test_the_study_finds_the_trait_and_marks_ranks_that_are_too_low(study):
     trait, regions, tasks = study
-    settings = {"tasks": tasks, "repetition_time": 2, "basis_size": 14, "penalty": 0.02}
+    settings = {"tasks": tasks, "repetition_time": 2, "splines": 14, "penalty": 0.02}
     found = Model.trait_study(trait, regions, omega=0.5, tau=[0.1, 0.5], resamples=199, **settings)
-    assert found.table.shape == (8, 6)
-    assert found.table.loc[("whole", 0.5, 0.5, 2)].isna().all()
-    assert found.table.loc[("whole", 0.5, 0.5, 1), "loo_spearman"] > 0.8
-    assert found.best.scores["p_value"] < 0.02
+    assert found.table().shape == (8, 6)
+    assert found.table().loc[("whole", 0.5, 0.5, 2)].isna().all()
+    assert found.table().loc[("whole", 0.5, 0.5, 1), "loo_spearman"] > 0.8
+    assert found.best.scores()["p_value"] < 0.02
     assert found.plot().axes
     assert "Allowing for the search" in repr(found)
 
@@ -283,13 +284,13 @@ def test_the_search_is_paid_for_when_there_is_no_signal():
             for omega in range(6)
         }
         found = traits.study(pd.Series(rng.random(15), names), cells, 99, 0)
-        hits.append(found.best.scores["p_value"])
+        hits.append(found.best.scores()["p_value"])
     assert stats.kstest(hits, "uniform").pvalue > 0.01
 
 
 def test_the_papers_traits_are_recovered_from_simulated_scans(reference_data):
     trait = pd.read_csv(reference_data("factor_expectile/risk_attitude.csv"), index_col=0)["beta"]
     regions = regions_for(trait, np.random.default_rng(0))
-    found = Model.trait_study(trait, regions, omega=0.1, tau=0.1, basis_size=14, penalty=0.01)
-    assert found.best.scores["loo_spearman"] > 0.7
-    assert len(found.best.predictions) == 19
+    found = Model.trait_study(trait, regions, omega=0.1, tau=0.1, splines=14, penalty=0.01)
+    assert found.best.scores()["loo_spearman"] > 0.7
+    assert len(found.best.predictions()) == 19

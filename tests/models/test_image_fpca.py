@@ -24,7 +24,7 @@ from riskzoo.models.functional.image_fpca.simulate import CENTRES
 from riskzoo.models.functional.image_fpca.spectrum import prewhiten
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskzoo.FitWarning")
-SMALL = {"subjects": 10, "shape": (8, 9, 7), "scans": 70, "trials": 10, "blobs": 2, "basis": 5}
+SMALL = {"subjects": 10, "shape": (8, 9, 7), "scans": 70, "trials": 10, "blobs": 2, "splines": 5}
 SMALL |= {"trim": 0.01}
 QUICK = {"draws": 40, "tune": 20, "chains": 2}
 CONTRACT = Contract(
@@ -73,7 +73,7 @@ def identified(z, a, sigma2, reference):
 @pytest.mark.slow
 def test_the_rotated_chain_matches_plain_gibbs(scans, basis):
     design = {"shape": (5, 5, 5), "trials": 4, "blobs": 2, "noise": 0.3, "labels": None}
-    model, _ = rz.ImageFPCA.simulate(seed=2, subjects=1, scans=scans, basis=basis, **design)
+    model, _ = rz.ImageFPCA.simulate(seed=2, subjects=1, scans=scans, splines=basis, **design)
     data, rng = model._spectrum(), np.random.default_rng(0)
     c, chain, ours, theirs = data.rows, Chain(data, model.priors, rng), [], []
     z, gamma2, sigma2 = rng.normal(size=(len(c), 2)), np.ones(2), 1.0
@@ -106,7 +106,7 @@ def test_the_rotated_chain_matches_plain_gibbs(scans, basis):
 @pytest.mark.slow
 def test_both_samplers_match_nuts():
     design = {"shape": (5, 5, 5), "trials": 4, "blobs": 2, "noise": 0.5, "trim": 0.03}
-    model, _ = rz.ImageFPCA.simulate(seed=2, subjects=8, scans=20, basis=3, **design)
+    model, _ = rz.ImageFPCA.simulate(seed=2, subjects=8, scans=20, splines=3, **design)
     run = Run(1, "nuts", "chain", 1500, 600, 2)
     nuts, _ = run_nuts(model.to_pymc(), run, target_accept=0.9)
     data, fit = model._spectrum(), model.fit(seed=1, progress=False)
@@ -337,7 +337,7 @@ def test_differing_timelines_warn_unless_pooled(model):
     "changes",
     [
         {"labels": None, "pool": True},
-        {"labels": None, "events": None, "tr": None},
+        {"labels": None, "events": None, "repetition_time": None},
         {"centre": False, "factors": 3, "classify_with": [2, 3]},
     ],
 )

@@ -60,7 +60,7 @@ def model():
 def test_separable_solution_is_the_dense_one(shape, counts, centre):
     images = [noise(*shape, 30, seed=seed) + 1 for seed in range(3)]
     paper = rz.ImageFPCA(
-        images, basis=counts, factors=4, centre=centre, inner="integral"
+        images, splines=counts, factors=4, centre=centre, inner="integral"
     ).classical()
     axes = [clamped_splines(k, 1, n, min(3, k - 1)) for n, k in zip(shape, counts, strict=True)]
     design = reduce(np.kron, [f(np.arange(1, n + 1)) for f, n in zip(axes, shape, strict=True)])
@@ -101,7 +101,7 @@ def test_a_full_basis_is_plain_pca(method, pool):
 @pytest.mark.parametrize("method", ["fpca_1d", "fsvd"])
 def test_the_vectorised_benchmarks_are_their_dense_forms(method):
     image = noise(6, 5, 4, 25)
-    ours = rz.ImageFPCA(image, basis=3, factors=3).classical(method).maps("eigenfunctions")
+    ours = rz.ImageFPCA(image, splines=3, factors=3).classical(method).maps("eigenfunctions")
     splines, scans = clamped_splines(30, 1, 120), rows(image.transpose(2, 1, 0, 3))
     design = splines(np.arange(1, 121))
     c = np.linalg.lstsq(design, (scans - scans.mean(axis=0)).T)[0].T
@@ -114,14 +114,14 @@ def test_a_mask_gives_least_squares_on_its_voxels_and_keeps_noise_white():
     image, mask = noise(9, 8, 7, 200), np.zeros((9, 8, 7), dtype=bool)
     mask[1:5, :6, 1:] = mask[5:, 3:6, 4:] = True
     image[~mask] = np.nan
-    model = rz.ImageFPCA(image, mask=mask, basis=3, factors=1, trim=0.02)
+    model = rz.ImageFPCA(image, mask=mask, splines=3, factors=1, trim=0.02)
     design = reduce(np.kron, [np.vander(np.arange(n), 3) for n in mask.shape])
     span = linalg.orth(design[mask.ravel()].astype(float))
     peer = PCA(1).fit(image[mask].T @ span @ span.T)
     ours = model.classical().maps("eigenfunctions").to_numpy()
     assert_same_axes(ours[mask].T, peer.components_)
     assert not ours[~mask].any()
-    fit = rebuilt(model, basis=7).fit(**QUICK)
+    fit = rebuilt(model, splines=7).fit(**QUICK)
     assert fit.summary().loc["sigma", "mean"] == pytest.approx(1, abs=0.02)
     assert not fit.maps("inclusion").to_numpy()[~mask].any()
 
@@ -157,7 +157,7 @@ def test_scores_features_and_explained_variance_are_regressions_of_raw_scans(mod
 
 def test_real_scans_give_the_known_shares_and_show_their_faulty_first_scan():
     path = Path(find_spec("nitime").origin).parent / "data" / "fmri1.nii.gz"
-    settings = {"basis": 6, "factors": 3, "trim": 0.01}
+    settings = {"splines": 6, "factors": 3, "trim": 0.01}
     model = rz.ImageFPCA(path, drop_scans=1, **settings)
     assert model._cohort.grid.tr == 1.35
     shares = model.classical().summary()["estimate"]
@@ -175,7 +175,7 @@ def test_a_planted_blob_peaks_at_its_millimetres_and_maps_keep_the_affine(suffix
     values = 500 + noise(14, 16, 12, 40) + 9 * np.exp(-distance / 6)[..., None] * noise(40, seed=1)
     path = write(tmp_path / f"a{suffix}", values, tr=2500, unit="msec", dtype=np.int16)
     assert nib.load(path).dataobj.slope != 1
-    settings = {"basis": 8, "factors": 2, "trim": 0.003}
+    settings = {"splines": 8, "factors": 2, "trim": 0.003}
     model = rz.ImageFPCA(path, **settings)
     assert model._cohort.grid.tr == 2.5
     for form in (nib.load(path).get_fdata(), nib.load(path), nib.Nifti1Image(values, AFFINE)):
@@ -224,7 +224,7 @@ def test_memory_is_flat_in_the_subjects(pool):
     def peak(subjects):
         tracemalloc.start()
         with as_worker():
-            design = {"shape": (12, 12, 12), "scans": 100, "trials": 5, "blobs": 1, "basis": 6}
+            design = {"shape": (12, 12, 12), "scans": 100, "trials": 5, "blobs": 1, "splines": 6}
             rz.ImageFPCA.simulate(seed=0, subjects=subjects, labels=None, pool=pool, **design)
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
@@ -241,7 +241,7 @@ def test_arrays_need_no_nibabel_and_files_say_what_to_install(monkeypatch, tmp_p
     values[:] = 0  # The model has its own copy.
     assert len(model.classical().clusters())
     for use in (lambda: rz.ImageFPCA(path), lambda: model.classical().save_maps(tmp_path)):
-        with pytest.raises(rz.InputError, match=r"pip install \"riskzoo\[images\]\""):
+        with pytest.raises(rz.InputError, match="pip install nibabel"):
             use()
 
 
@@ -295,12 +295,15 @@ def test_bad_files_are_refused_before_any_work(tmp_path):
         ({"labels": {"subject": ["s01"], "age": [3]}}, "exactly one of the columns"),
         ({"factors": 69}, "Use factors=68 or fewer"),
         ({"classify_with": [1, 3]}, "from 1 to factors=2"),
-        ({"basis": (4, 4)}, "one for each of three axes"),
+        ({"splines": (4, 4)}, "one for each of three axes"),
         ({"trim": 0.5}, "trim must be"),
         ({"mask": np.ones((8, 9, 6))}, "The mask has shape 8 × 9 × 6"),
         ({"mask": np.zeros((8, 9, 7))}, "1 inside and 0 outside"),
         ({"affine": np.zeros((4, 4))}, "invertible 4 × 4"),
-        ({"images": noise(4, 4, 4, 70), "tr": None, "basis": 2}, "no TR. Pass tr="),
+        (
+            {"images": noise(4, 4, 4, 70), "repetition_time": None, "splines": 2},
+            "no TR. Pass repetition_time=",
+        ),
     ],
 )
 def test_bad_options_and_tables_are_named(model, changes, message):
@@ -311,7 +314,9 @@ def test_bad_options_and_tables_are_named(model, changes, message):
 def test_onsets_are_floored_and_overrunning_trials_dropped():
     events = {"onset": [0, 3 * 1.35, 5 * 1.35 - 0.01, 8 * 1.35, 17 * 1.35]}
     with pytest.warns(rz.DataWarning, match="2 trials were left out"):
-        model = rz.ImageFPCA(noise(4, 4, 4, 20), events, tr=1.35, factors=1, drop_scans=1)
+        model = rz.ImageFPCA(
+            noise(4, 4, 4, 20), events, repetition_time=1.35, factors=1, drop_scans=1
+        )
     assert model._trials[0].tolist() == [3, 4, 8]
 
 

@@ -45,7 +45,7 @@ class ExpectileCurveTrend(Model[ExpectileCurveTrendFit]):
         Which of the values in one slot counts: the "max", or the table's "last", as in the paper.
     floor
         The least value that a curve can take, such as 0 for wind speeds.
-    step
+    slot
         The length of a slot: by default "6h", or "1D" if all rows share one time of day.
     year_start
         The month in which a year starts. A year is named after the calendar year of its start.
@@ -53,7 +53,7 @@ class ExpectileCurveTrend(Model[ExpectileCurveTrendFit]):
         The first and last year, or day, of the record. By default those of its rows.
     missing
         "drop" leaves out and counts incomplete years, and events without a value.
-    basis, penalty
+    splines, penalty
         The number of cubic splines, and their penalty: "aic" for each curve, or one number for all.
     variance
         The share of the curves' variance that the leading components must hold.
@@ -78,6 +78,11 @@ class ExpectileCurveTrend(Model[ExpectileCurveTrendFit]):
             "The paper does not give its splines or AIC. Ours are cubic, with second differences.",
             "The posterior over stability, trend and jump, and Holm's values, are additions.",
         ),
+        coverage=(
+            "In simulations, 90% intervals for the norm of a slope or jump were too wide, and held "
+            "the truth 97 to 100% of the time; so were those for the year of a jump.",
+            "The simultaneous band is about five points too narrow.",
+        ),
         engines={
             "exact": Engine(
                 "Independent draws from the conjugate posterior, over every model and change year.",
@@ -99,11 +104,11 @@ class ExpectileCurveTrend(Model[ExpectileCurveTrendFit]):
         fill: float | None = None,
         overlap: str = "max",
         floor: float | None = None,
-        step: str | None = None,
+        slot: str | None = None,
         year_start: int = 1,
         span: Sequence[Any] | None = None,
         missing: str = "raise",
-        basis: int = 20,
+        splines: int = 20,
         penalty: float | str = "aic",
         variance: float = 0.85,
         priors: Priors | None = None,
@@ -122,12 +127,12 @@ class ExpectileCurveTrend(Model[ExpectileCurveTrendFit]):
         if options.integer("year_start", year_start) > 12:
             raise InputError(f"year_start must be a month from 1 to 12, not {year_start}.")
         grid: dict[str, Any] = {
-            "step": step,
+            "slot": slot,
             "fill": None if fill is None else options.number("fill", fill),
             "overlap": options.choice("overlap", overlap, OVERLAPS),
             "year_start": int(year_start),
             "span": span,
-            "basis": options.integer("basis", basis, 5),
+            "splines": options.integer("splines", splines, 5),
         }
         if ready:
             unused = grid | {"value": value, "date": date, "penalty": penalty}
@@ -149,7 +154,7 @@ class ExpectileCurveTrend(Model[ExpectileCurveTrendFit]):
                 "p of the prior 'model' must be three probabilities that sum to one, for stable, "
                 f"trend and jump, not {odds.tolist()}."
             )
-        self._study = Study(record, taus, variance, grid["basis"], penalty, floor, overlap, odds)
+        self._study = Study(record, taus, variance, grid["splines"], penalty, floor, overlap, odds)
         arguments = {"data": table, "value": value, "date": date, "layout": layout, "tau": taus}
         arguments |= {"floor": floor, "missing": missing, "penalty": penalty, "variance": variance}
         super().__init__(arguments | grid, resolved, record.notes)
@@ -174,7 +179,7 @@ class ExpectileCurveTrend(Model[ExpectileCurveTrendFit]):
             return cls(storms, value="wind", fill=0, floor=0)
         when = storms["time"].dt
         noon = storms[(when.year >= 2007) & (when.hour == 12)].reset_index(drop=True)
-        return cls(noon, value="wind", fill=0, floor=0, tau=0.9, basis=6)
+        return cls(noon, value="wind", fill=0, floor=0, tau=0.9, splines=6)
 
     @classmethod
     def simulate(
@@ -244,5 +249,5 @@ class ExpectileCurveTrend(Model[ExpectileCurveTrendFit]):
 
     def _draw_size(self) -> int:
         study = self._study
-        components = min(len(study.record.years), study.basis)
+        components = min(len(study.record.years), study.splines)
         return len(study.taus) * (4 * len(study.record.shown) + components**2 + 20)

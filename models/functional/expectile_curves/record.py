@@ -100,13 +100,13 @@ def read_record(
     column: pd.Series,
     stamps: pd.Series,
     *,
-    step: str | None,
+    slot: str | None,
     fill: float | None,
     overlap: str,
     year_start: int,
     span: Any,
     missing: str,
-    basis: int,
+    splines: int,
 ) -> Record:
     """Put dated values into each year's slots. With `fill` they are events, else measurements."""
     name, notes = str(column.name), []
@@ -128,9 +128,9 @@ def read_record(
     if count := int((leap & inside).sum()):
         notes.append(f"29 February was left out ({count:,} of the rows).")
     clock = when - when.normalize()
-    slots = _slots(step, clock, basis)
+    slots = _slots(slot, clock, splines)
     what = f"A grid of {len(years):,} years × {slots:,} slots"
-    check_size("design_bytes", 80 * len(years) * slots, what, "Use a longer step or a shorter span")
+    check_size("design_bytes", 80 * len(years) * slots, what, "Use a longer slot or a shorter span")
 
     day = np.asarray(when.day_of_year - 1 - (when.is_leap_year & (when.month > 2)))
     opening = pd.Timestamp(2001, year_start, 1)
@@ -150,7 +150,7 @@ def read_record(
             raise InputError(
                 f"Every year is incomplete: {empty.mean():.0%} of the slots, of "
                 f"{_hours(slots)} each, hold no value of {name!r}. If the rows are events, say "
-                "what a slot without one is worth, as in fill=0. Otherwise pass a longer step."
+                "what a slot without one is worth, as in fill=0. Otherwise pass a longer slot."
             )
     kept, dropped = _complete(years, faults, missing)
     years, empty = years[kept], empty[kept]
@@ -170,7 +170,7 @@ def read_record(
         winner = "largest value" if overlap == "max" else "row that comes last in the table"
         notes.append(f"{shared:,} slots hold several rows; the {winner} counts.")
 
-    days = np.arange(0, 365, stride := max(round(365 / (3 * basis)), 1)) + stride // 2
+    days = np.arange(0, 365, stride := max(round(365 / (3 * splines)), 1)) + stride // 2
     days = days[days < 365]
     return Record(
         name,
@@ -196,22 +196,22 @@ def _hours(slots: int) -> str:
     return f"{hours:.3g} h" if hours < 48 else f"{hours / 24:.3g} days"
 
 
-def _slots(step: str | None, clock: pd.TimedeltaIndex, basis: int) -> int:
+def _slots(slot: str | None, clock: pd.TimedeltaIndex, splines: int) -> int:
     """The slots in a year: by default 6 hours each, or a day if all rows share a time of day."""
     length = _DAY if clock.nunique() == 1 else _DAY / 4
-    if step is not None:
+    if slot is not None:
         length = pd.Timedelta(0)
         with suppress(ValueError):
-            length = pd.Timedelta(step) if isinstance(step, str) else length
+            length = pd.Timedelta(slot) if isinstance(slot, str) else length
         if not length >= pd.Timedelta(minutes=1):
             raise InputError(
-                f'step must be a length of time such as "6h" or "1D", not {quote(step)}.'
+                f'slot must be a length of time such as "6h" or "1D", not {quote(slot)}.'
             )
     slots = round(_YEAR / length)
-    if slots < 2 * basis:
+    if slots < 2 * splines:
         raise InputError(
-            f"A year has {slots} slots of this step, and basis={basis} needs {2 * basis}. "
-            "Pass a shorter step or a smaller basis."
+            f"A year has {slots} such slots, and splines={splines} needs {2 * splines}. "
+            "Pass a shorter slot or fewer splines."
         )
     return int(slots)
 

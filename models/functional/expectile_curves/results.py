@@ -172,11 +172,7 @@ class ExpectileCurveTrendFit(Fit["ExpectileCurveTrend"]):
             f" Stability has a probability under {_CLEAR:.0%} at {unlikely} of the "
             f"{len(evidence)} levels."
         ) * (len(evidence) > 1)
-        yield plots.Plot(
-            self._plot_history,
-            f"Left: each year's curve at level {tau:g}, averaged over the year, with its expected "
-            f"value and {PROB:.0%} interval. Right: the probability of each model, by level.",
-        )
+        yield self._plots()["history"]
         if self.model._arguments["fill"] is not None:
             yield (
                 "Times without an event count too, so the curves mix frequency with intensity. A "
@@ -211,19 +207,20 @@ class ExpectileCurveTrendFit(Fit["ExpectileCurveTrend"]):
             "largest Mahalanobis distance; its p-value allows for the number of years.",
         )
 
-    def _all_plots(self) -> dict[str, plots.Plot]:
-        return {"history": plots.Plot(self._plot_history, "")} | self._plots()
-
     def _plots(self) -> dict[str, plots.Plot]:
         study, name = self._study, self._study.record.name
         whole = {"band_": "Simultaneous band"}
         found = {
+            "history": plots.Plot(
+                self._plot_history,
+                f"Left: each year's curve at level {study.taus[-1]:g}, averaged over the year, "
+                f"with its expected value and {PROB:.0%} interval. Right: the models' chances.",
+            ),
             "slope": plots.Plot(
                 lambda tau=None: views.bands(
                     study, self.slope(), tau, f"Change a year in {name}", whole
                 ),
-                f"If there is a trend: its slope by time of year, with {PROB:.0%} bands. The "
-                "simultaneous band runs about five points short of that.",
+                f"If there is a trend: its slope by time of year, with {PROB:.0%} bands.",
             ),
             "jump": plots.Plot(
                 lambda tau=None: views.bands(study, self.jump(), tau, f"Step in {name}", whole),
@@ -241,7 +238,7 @@ class ExpectileCurveTrendFit(Fit["ExpectileCurveTrend"]):
             "norms": plots.Plot(
                 lambda: views.norms(self.evidence(), self._described("slope_norm")),
                 "The slope's root mean square over the year, by level. Noise inflates the "
-                f"least-squares value; the {PROB:.0%} intervals allow for that, and err wide.",
+                f"least-squares value; the {PROB:.0%} intervals allow for that.",
             ),
             "curves": plots.Plot(
                 lambda year=None: views.one_year(study, self._constant("curve"), year),
@@ -261,7 +258,7 @@ class ExpectileCurveTrendFit(Fit["ExpectileCurveTrend"]):
         figure, (left, right) = plots.panels(2, width_ratios=[3, 2])
         span = np.arange(years[0], years[-1] + 2)
         path = np.column_stack([self._expected(year, "_mean")[:, place] for year in span])
-        left.fill_between(span, *interval(path), color=plots.BLUE, alpha=0.2, linewidth=0)
+        plots.ribbon(left, span, *interval(path))
         left.plot(span, path.mean(axis=0), color=plots.BLUE)
         left.plot(years, self._constant("annual_mean")[place], "o", color=plots.GREY, markersize=3)
         left.set(

@@ -26,7 +26,7 @@ class Study:
     record: Record
     taus: list[float]
     variance: float
-    basis: int
+    splines: int
     penalty: float | str
     floor: float | None
     overlap: str
@@ -39,7 +39,7 @@ class Study:
 
     @cached_property
     def _smoother(self) -> Smoother:
-        return Smoother(self.record.values, self.basis)
+        return Smoother(self.record.values, self.splines)
 
     @cached_property
     def smooths(self) -> list[Smooth]:
@@ -89,7 +89,7 @@ class Study:
     def _variants(self) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
         fits = {self.overlap: (self._smoother, self.smooths)}
         for rule, values in self.record.others.items():
-            smoother = Smoother(values, self.basis)
+            smoother = Smoother(values, self.splines)
             fits[rule] = smoother, smoother.levels(self.taus, self.penalty)
         changes = {"as fitted": (1, 0), "halved": (0.5, 0), "doubled": (2, 0)}
         for rule, (smoother, smooths) in fits.items():

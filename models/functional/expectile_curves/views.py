@@ -51,17 +51,6 @@ def whole_years(axis: Any) -> None:
     axis.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
 
 
-def legend(figure: plots.Figure, *axes: Any) -> plots.Figure:
-    """One legend under the figure."""
-    entries = {
-        name: handle
-        for axis in axes
-        for handle, name in zip(*axis.get_legend_handles_labels(), strict=True)
-    }
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries))
-    return figure
-
-
 def one_year(study: Study, curves: np.ndarray, year: int | None) -> plots.Figure:
     """A year's values under its `curves`, which are (level, year, shown point)."""
     record, years = study.record, study.record.years.tolist()
@@ -100,7 +89,7 @@ def splits(study: Study, table: pd.DataFrame, tau: Levels) -> plots.Figure:
             side.set_ylim(0, min(2 * rows["probability"].max(), 1))
             side.grid(visible=False)
             axes.append(side)
-    return legend(figure, *axes)
+    return plots.legend(figure, *axes)
 
 
 def bands(
@@ -113,15 +102,14 @@ def bands(
         rows, x = table.loc[study.taus[place]], season(axis, study.record)
         for prefix, name in (*outer.items(), ("", "Pointwise interval")):
             ends = rows[f"{prefix}lower"], rows[f"{prefix}upper"]
-            shade = 0.12 if prefix else 0.3
-            axis.fill_between(x, *ends, color=color, alpha=shade, linewidth=0, label=name)
+            plots.ribbon(axis, x, *ends, color, outer=bool(prefix), label=name)
         axis.plot(x, rows[centre], color=color, label=centre.capitalize())
         if "average" in rows:
             axis.plot(x, rows["average"], "--", color=plots.GREY, label="Average of all years")
         else:
             axis.axhline(0, color=plots.GREY, linewidth=0.8)
     panels[0][1].set_ylabel(plots.text(unit))
-    return legend(figure, panels[0][1])
+    return plots.legend(figure, panels[0][1])
 
 
 def norms(tests: pd.DataFrame, posterior: pd.DataFrame | None = None) -> plots.Figure:
@@ -133,7 +121,7 @@ def norms(tests: pd.DataFrame, posterior: pd.DataFrame | None = None) -> plots.F
         axis.plot(tests.index, posterior["median"], "o", color=plots.BLUE, label=name)
     axis.set(xlabel="Level τ", ylabel="‖β‖, a year", xticks=tests.index)
     axis.set_ylim(bottom=0)
-    return legend(figure, axis)
+    return plots.legend(figure, axis)
 
 
 def sensitivity(table: pd.DataFrame) -> plots.Figure:

@@ -138,16 +138,16 @@ class ClassicalFactors(Classical):
         columns = ["rank", "penalty", "largest_penalty", "objective", "iterations"]
         return pd.DataFrame(rows, pd.Index(self._levels, name="tau"), columns)
 
-    def loadings(self, tau: float | None = None) -> pd.DataFrame:
+    def loadings(self, *, tau: float | None = None) -> pd.DataFrame:
         """A column of unit length for each factor, with its largest entry positive."""
         return _by_factor(self._at(tau).loadings, pd.Index(self._panel.series, name="series"))
 
-    def factors(self, tau: float | None = None) -> pd.DataFrame:
+    def factors(self, *, tau: float | None = None) -> pd.DataFrame:
         """Each factor's path over the rows."""
         found = self._at(tau)
         return _by_factor(self._panel.x @ found.directions * found.values, self._panel.index)
 
-    def coefficients(self, tau: float | None = None) -> pd.DataFrame:
+    def coefficients(self, *, tau: float | None = None) -> pd.DataFrame:
         """Each series' change for one standard deviation of each predictor, or for one spline."""
         found, panel = self._at(tau), self._panel
         gamma = found.directions * found.values @ found.loadings.T * panel.y_scale
@@ -158,7 +158,9 @@ class ClassicalFactors(Classical):
         panel, tables = self._panel, []
         x, index, extrapolated = panel.encode(data)
         for found in self._estimates:
-            values = found.intercepts * panel.y_scale + x @ self.coefficients(found.tau).to_numpy()
+            values = (
+                found.intercepts * panel.y_scale + x @ self.coefficients(tau=found.tau).to_numpy()
+            )
             names = [column_name(name, found.tau) for name in panel.series]
             tables.append(pd.DataFrame(values, index, names))
         return pd.concat(tables, axis=1).assign(extrapolated=extrapolated)

@@ -22,6 +22,7 @@ from ....inference.threads import one_blas_thread, run_tasks, thread_map
 from ...base import Model, Truth
 from ...likelihoods.asymmetric import expectile_loss
 from ...priors import Prior, Priors, resolve_priors
+from .. import choices
 from . import examples, posterior, scans, traits
 from .calibration import Level
 from .classical import ClassicalFactors, Estimate, estimate
@@ -51,8 +52,8 @@ class FactorExpectileRegression(Model[FactorExpectileFit]):
         The names of the predictors' columns. To forecast, they must be lagged.
     series
         The names of the series' columns; by default all the others.
-    basis, basis_size
-        "bspline" takes cubic B-splines in time as the predictors; by default ⌈rows^0.8⌉ of them.
+    splines
+        Take this many cubic B-splines in time as the predictors; True takes ⌈rows^0.8⌉.
     tau
         One expectile level in (0, 1), or several.
     penalty
@@ -63,14 +64,14 @@ class FactorExpectileRegression(Model[FactorExpectileFit]):
     intercept
         "free" of the penalty, "penalised" as in the paper, or "none". By default free with
         predictors, and none with splines.
-    scale
+    standardise
         Divide each series by its standard deviation, so that factors and loadings have no units.
     tol
         The relative change at which FISTA stops.
     max_factors
         How many factors the posterior may use; by default two more than the classical rank.
     calibrate
-        "sandwich", or "scale" for the raw posterior, which only tempers the loss.
+        "sandwich", or "none" for the raw posterior, which only tempers the loss.
     hac_lags
         Over how many lags errors may depend on each other; by default their persistence decides.
     sigma
@@ -104,6 +105,12 @@ class FactorExpectileRegression(Model[FactorExpectileFit]):
             "random rows leak.",
             "The search for the best trait regression gets a permutation test of its maximum.",
         ),
+        coverage=(
+            "With heavy tails and unequal variances, 90% intervals for singular values held the "
+            "truth about 80% of the time in simulations: the first runs low, and weak ones high.",
+            "A linear expectile can understate the most stressed rows: see the table by fifths "
+            "among the checks.",
+        ),
         engines={
             "gibbs": Engine(
                 "Blocked Gibbs sampling, with Hamiltonian steps where the loss is asymmetric.",
@@ -118,13 +125,12 @@ class FactorExpectileRegression(Model[FactorExpectileFit]):
         predictors: str | Sequence[str] | None = None,
         *,
         series: Sequence[str] | None = None,
-        basis: str | None = None,
-        basis_size: int | None = None,
+        splines: int | bool = False,
         tau: float | Sequence[float] = 0.5,
         penalty: float | str = "cv",
         noise_sd: float | None = None,
         intercept: str | None = None,
-        scale: bool = False,
+        standardise: bool = False,
         tol: float = 1e-6,
         max_factors: int | None = None,
         calibrate: str = "sandwich",
@@ -136,22 +142,21 @@ class FactorExpectileRegression(Model[FactorExpectileFit]):
         priors: Priors | None = None,
     ) -> None:
         self._levels = options.probabilities("tau", tau)
-        if (options.choice("basis", basis, (None, "bspline")) is None) == (predictors is None):
+        if (splines is False) == (predictors is None):
             raise InputError(
-                "Give either predictors, the names of their columns in data, or basis='bspline' "
-                "for curves in time."
+                "Give either predictors, the names of their columns in data, or splines=True for "
+                "curves in time."
             )
-        if basis is None and basis_size is not None:
-            raise InputError("basis_size counts splines. Pass basis='bspline', or leave it out.")
-        intercept = ("none" if basis else "free") if intercept is None else intercept
+        count = None if isinstance(splines, bool) else options.integer("splines", splines, 4)
+        intercept = ("none" if splines else "free") if intercept is None else intercept
         table, notes = as_dated(as_table(data), date)
         self._panel = panel = Panel(
             table,
             predictors,
             series,
-            basis_size=basis_size,
+            splines=count,
             intercept=options.choice("intercept", intercept, ("free", "penalised", "none")),
-            scale=options.flag("scale", scale),
+            standardise=options.flag("standardise", standardise),
             missing=options.choice("missing", missing, ("raise", "drop")),
         )
         (rows, p), m = panel.x.shape, len(panel.series)
@@ -164,19 +169,18 @@ class FactorExpectileRegression(Model[FactorExpectileFit]):
             raise InputError(
                 f"subjects has {len(self._subjects)} entries for {m} series. Give one for each."
             )
-        options.choice("calibrate", calibrate, ("sandwich", "scale"))
+        options.choice("calibrate", calibrate, ("sandwich", "none"))
         self._sandwich = calibrate == "sandwich" and m <= _MOST_SANDWICH_SERIES
         arguments = {
             "data": panel.source,
             "predictors": panel.predictors or None,
             "series": None if series is None else panel.series,
-            "basis": basis,
-            "basis_size": basis_size,
+            "splines": count or splines,
             "tau": self._levels,
             "penalty": _penalty(penalty, noise_sd, panel),
             "noise_sd": noise_sd,
             "intercept": intercept,
-            "scale": scale,
+            "standardise": standardise,
             "tol": options.number("tol", tol, 0, 1),
             "max_factors": max_factors,
             "calibrate": calibrate,
@@ -186,7 +190,7 @@ class FactorExpectileRegression(Model[FactorExpectileFit]):
             "date": None,
             "missing": missing,
         }
-        defaults = {"factor_scale": Prior("HalfNormal", sigma=1.0 if basis else p**-0.5)}
+        defaults = {"factor_scale": Prior("HalfNormal", sigma=1.0 if splines else p**-0.5)}
         if intercept != "none":
             defaults["intercept"] = Prior("Normal", sigma=2.0)
         super().__init__(arguments, resolve_priors(defaults, priors), [*notes, *panel.notes])
@@ -298,7 +302,7 @@ class FactorExpectileRegression(Model[FactorExpectileFit]):
 
     # The paper's application: from scans and choices to a subject's trait.
 
-    risk_attitudes = staticmethod(traits.risk_attitudes)
+    risk_attitudes = staticmethod(choices.risk_attitudes)
     trait_regression = staticmethod(traits.trait_regression)
 
     @classmethod
@@ -318,7 +322,8 @@ class FactorExpectileRegression(Model[FactorExpectileFit]):
         subject's task is one series of 50 points. Scan i, from zero, is at i × `repetition_time`.
         """
         table, subjects = scans.layout(voxels, omega, tasks, repetition_time)
-        return cls(table, basis="bspline", subjects=subjects, **settings)
+        settings.setdefault("splines", True)
+        return cls(table, subjects=subjects, **settings)
 
     @classmethod
     def trait_study(

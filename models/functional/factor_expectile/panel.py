@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ....datasets import options
 from ....datasets.errors import InputError, NotApplicableError, listing, warn
 from ....datasets.sizes import check_size
 from ....datasets.tables import Table, as_table, complete_rows, get_column, numbers
@@ -27,9 +26,9 @@ class Panel:
         predictors: str | Sequence[str] | None,
         series: str | Sequence[str] | None,
         *,
-        basis_size: int | None,
+        splines: int | None,
         intercept: str,
-        scale: bool,
+        standardise: bool,
         missing: str,
     ) -> None:
         self.intercept, self.splines = intercept, predictors is None
@@ -67,10 +66,10 @@ class Panel:
                 f"Column {self.source.columns[j]!r} is {values[0, j]:g} in every row. Remove it."
             )
         self.observed, x = np.hsplit(values, [len(self.series)])
-        self.y_scale = self.observed.std(axis=0) if scale else np.ones(len(self.series))
+        self.y_scale = self.observed.std(axis=0) if standardise else np.ones(len(self.series))
         self.y = self.observed / self.y_scale
         if self.splines:
-            x = _basis(len(keep), basis_size)[keep]
+            x = _basis(len(keep), splines)[keep]
         self.columns = self.predictors or [f"spline {k + 1}" for k in range(x.shape[1])]
         self._range = x.min(axis=0), x.max(axis=0)
         self._centre = x.mean(axis=0) * (intercept != "none")
@@ -122,9 +121,9 @@ def _names(table: pd.DataFrame, option: str, given: str | Sequence[str]) -> list
 
 
 def _basis(rows: int, size: int | None) -> np.ndarray:
-    size = int(np.ceil(rows**0.8)) if size is None else options.integer("basis_size", size, 4)
+    size = int(np.ceil(rows**0.8)) if size is None else size
     if size > rows:
-        raise InputError(f"basis_size={size} is more than the {rows:,} rows. Use fewer splines.")
+        raise InputError(f"splines={size} is more than the {rows:,} rows. Use fewer splines.")
     what = f"{size:,} splines at {rows:,} rows"
-    check_size("design_bytes", 8 * rows * size, what, "Use a smaller basis_size")
+    check_size("design_bytes", 8 * rows * size, what, "Use fewer splines")
     return np.asarray(clamped_splines(size)(np.arange(1, rows + 1) / rows))

@@ -9,7 +9,19 @@ from matplotlib.ticker import MaxNLocator
 
 from ....datasets import options
 from ....inference.draws import PROB, interval
-from ....inference.plots import BLUE, COLORS, GREY, ORANGE, Figure, Plot, forest, panels, text
+from ....inference.plots import (
+    BLUE,
+    COLORS,
+    GREY,
+    ORANGE,
+    Figure,
+    Plot,
+    forest,
+    legend,
+    panels,
+    ribbon,
+    text,
+)
 
 if TYPE_CHECKING:
     from .classical import Estimate
@@ -32,8 +44,7 @@ def views(fit: "FactorExpectileFit") -> dict[str, Plot]:
         "singular_values": Plot(
             partial(_singular_values, fit),
             f"Each factor's size, with {band}. Noise alone gives positive values, so an interval "
-            "clear of zero does not make a factor real. With heavy tails and unequal variances "
-            "these intervals cover about 80%: the first factor runs low, and weak ones high.",
+            "clear of zero does not make a factor real.",
         ),
     }
     if len(fit.model._levels) > 1:
@@ -66,7 +77,7 @@ def _times(index: pd.Index) -> Any:
 
 def _path(axis: Any, table: pd.DataFrame, tau: float, color: str) -> None:
     times = _times(table.index)
-    axis.fill_between(times, table["lower"], table["upper"], color=color, alpha=0.25, linewidth=0)
+    ribbon(axis, times, table["lower"], table["upper"], color)
     width = 0.7 if len(table) > 400 else 1.3
     axis.plot(times, table["mean"], color=color, linewidth=width, label=f"τ = {tau:g}")
     axis.margins(x=0)
@@ -79,7 +90,7 @@ def _factors(fit: "FactorExpectileFit", count: int | None = None) -> Figure:
         for i, tau in enumerate(fit.model._levels):
             _path(axis, fit.factors(k, tau=tau), tau, COLORS[i % len(COLORS)])
         axis.set_title(f"Factor {k}")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=6)
+    legend(figure)
     return figure
 
 
@@ -91,7 +102,7 @@ def _expectiles(fit: "FactorExpectileFit", series: str | None = None) -> Figure:
     values = panel.observed[:, panel.series.index(series)]
     axis.plot(_times(panel.index), values, ".", color=GREY, markersize=2.5, label="observed")
     axis.set_title(text(series))
-    figure.legend(loc="outside upper right", ncols=6)
+    legend(figure)
     return figure
 
 

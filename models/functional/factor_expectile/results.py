@@ -10,9 +10,10 @@ import xarray as xr
 
 from ....datasets import options
 from ....datasets.errors import InputError, NotApplicableError
+from ....datasets.sizes import chunks
 from ....datasets.tables import Table, as_table, numbers
 from ....inference.diagnostics import Finding
-from ....inference.draws import PROB, interval, stacked
+from ....inference.draws import PROB, interval, stacked, tabulate
 from ....inference.fit import Fit
 from ....inference.loo import Pointwise
 from ....inference.plots import Plot
@@ -69,7 +70,7 @@ class FactorExpectileFit(Fit["FactorExpectileRegression"]):
     ) -> pd.DataFrame:
         """Each series' loading, the most exposed first, and the probability that it is the most."""
         draws = self._draws("loading", tau)[:, self._factor(factor)]
-        table = _band(draws, pd.Index(self.model._panel.series, name="series"), prob)
+        table = tabulate(draws, pd.Index(self.model._panel.series, name="series"), prob)
         first = np.bincount(np.abs(draws).argmax(axis=1), minlength=len(table)) / len(draws)
         return table.assign(prob_largest=first).sort_values("mean", key=np.abs, ascending=False)
 
@@ -79,16 +80,17 @@ class FactorExpectileFit(Fit["FactorExpectileRegression"]):
         """A factor's path over the training rows. Times a loading, it moves that expectile."""
         k, panel = self._factor(factor), self.model._panel
         weights = self._draws("direction", tau)[:, k] * self._draws("singular_value", tau)[:, [k]]
-        step = max(_CHUNK_CELLS // len(weights), 1)
-        rows = [slice(first, first + step) for first in range(0, len(panel.x), step)]
-        return pd.concat(_band(weights @ panel.x[some].T, panel.index[some], prob) for some in rows)
+        rows = chunks(len(panel.x), _CHUNK_CELLS // len(weights))
+        return pd.concat(
+            tabulate(weights @ panel.x[some].T, panel.index[some], prob) for some in rows
+        )
 
     def coefficients(self, *, tau: float | None = None, prob: float = PROB) -> pd.DataFrame:
         """Each series' change for one standard deviation of each predictor, or for one spline."""
         panel, (_, left, right) = self.model._panel, self._parts(tau)
         index = pd.Index(panel.columns, name="predictor")
         tables = {
-            name: _band((right[:, None, :, j] @ left)[:, 0], index, prob)
+            name: tabulate((right[:, None, :, j] @ left)[:, 0], index, prob)
             for j, name in enumerate(panel.series)
         }
         return pd.concat(tables, names=["series"])
@@ -225,14 +227,11 @@ class FactorExpectileFit(Fit["FactorExpectileRegression"]):
         if not clear:
             return f"No common factor clearly moves {what}."
         table = self.loadings(tau=tau)
-        count = (
-            "One common factor clearly moves"
-            if clear == 1
-            else f"{clear} common factors clearly move"
-        )
+        count = "one common factor" if clear == 1 else f"{clear} common factors"
         return (
-            f"{count} {what}: {table.index[0]} is most exposed{' to the first' * (clear > 1)} "
-            f"(probability {table['prob_largest'].iloc[0]:.0%}), and {table.index[-1]} least."
+            f"{what[0].upper()}{what[1:]} is clearly moved by {count}: {table.index[0]} is most "
+            f"exposed{' to the first' * (clear > 1)} (probability "
+            f"{table['prob_largest'].iloc[0]:.0%}), and {table.index[-1]} least."
         )
 
     def _headline(self) -> TableBlock:
@@ -247,7 +246,7 @@ class FactorExpectileFit(Fit["FactorExpectileRegression"]):
 
     def _answer(self) -> Iterator[Block]:
         yield " ".join(map(self._sentence, self.model._levels, self._clear.tolist()))
-        yield self._all_plots()["loadings"]
+        yield self._plots()["loadings"]
         caption = (
             f"A clear factor stands {CLEAR:g} posterior standard deviations from zero. The "
             f"effective rank, with its {PROB:.0%} interval, counts those that hold {SHARE:.0%} of "
@@ -274,17 +273,7 @@ class FactorExpectileFit(Fit["FactorExpectileRegression"]):
         yield TableBlock(pd.DataFrame(list(rows.values()), self._tau_index, names), caption)
 
     def _plots(self) -> dict[str, Plot]:
-        """All but the loadings, which the report has already shown beside its answer."""
-        return {kind: view for kind, view in plots.views(self).items() if kind != "loadings"}
-
-    def _all_plots(self) -> dict[str, Plot]:
-        return plots.views(self) | super()._all_plots()
-
-
-def _band(draws: np.ndarray, index: pd.Index, prob: float) -> pd.DataFrame:
-    lower, upper = interval(draws, prob)
-    columns = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
-    return pd.DataFrame(columns, index)
+        return plots.views(self)
 
 
 def _series_band(parts: tuple[np.ndarray, ...], j: int, x: np.ndarray, prob: float) -> np.ndarray:

@@ -10,10 +10,9 @@ import pandas as pd
 from scipy import special, stats
 
 from ....datasets import options
-from ....datasets.errors import InputError, listing, quote, warn
-from ....datasets.tables import Table, as_table, event_value, fixed_columns, numbers, require
+from ....datasets.errors import InputError, listing, quote
+from ....datasets.tables import as_table, numbers, require
 from ....inference.draws import PROB, interval
-from ....inference.families import fit_logit
 from ....inference.plots import Figure, style
 from ....inference.report.blocks import TableBlock, plain_text
 from ....inference.report.render import render
@@ -30,117 +29,80 @@ _RIDGE = 1.0
 """A priori, one standard deviation of an exposure moves the trait by about one of its errors'."""
 
 
-def risk_attitudes(
-    choices: Table,
-    *,
-    sure: float = 5.0,
-    event: object = None,
-    columns: Mapping[str, str] | None = None,
-) -> pd.DataFrame:
-    """Each subject's β in P(risky) = logistic(sensitivity × (mean − β sd − `sure`)).
-
-    `choices` has a row for each trial: its `subject`, the `mean` and `sd` of the returns shown,
-    and whether the choice was `risky` (1, True, "yes" or `event`). A larger β is more risk-averse.
-    A subject whose choices do not determine β gets NaN, with a warning.
-    """
-    table, sure = as_table(choices, "choices"), options.number("sure", sure)
-    names = fixed_columns(
-        table, ["subject", "mean", "sd", "risky"], columns=columns, name="choices"
-    )
-    subjects, risky = table[names["subject"]], table[names["risky"]]
-    for column in (subjects, risky):
-        require(column, column.notna(), "must be complete", "Fill or remove the row")
-    x = np.column_stack([numbers(table, names["mean"]) - sure, numbers(table, names["sd"])])
-    require(table[names["sd"]], x[:, 1] >= 0, "must not be negative", "Correct the cell")
-    y, rows = (risky == event_value(risky, event)).to_numpy(dtype=float), {}
-    for subject in subjects.unique():
-        own = (subjects == subject).to_numpy()
-        found = fit_logit(x[own], y[own])
-        (gain, spread), rows[subject] = found.coefficients, [np.nan, np.nan, np.nan, own.sum()]
-        if found.converged and np.ptp(y[own]) and np.linalg.matrix_rank(x[own]) == 2 and gain > 0:
-            slope = np.array([spread / gain**2, -1 / gain])
-            se = np.sqrt(slope @ np.linalg.solve(found.information, slope))
-            rows[subject][:3] = -spread / gain, se, gain
-    result = pd.DataFrame.from_dict(rows, "index", columns=["beta", "se", "sensitivity", "trials"])
-    if (lost := result.index[result["beta"].isna()]).size:
-        warn(
-            f"The choices of {listing(lost)} give no risk attitude: they never vary, follow a rule "
-            "without exception, or do not favour higher returns. Their beta is NaN."
-        )
-    return result.rename_axis("subject")
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class TraitRegression:
-    """A trait on absolute loadings.
+    """A trait on absolute loadings."""
 
-    Attributes
-    ----------
-    coefficients
-        Least squares on the classical loadings: `estimate`, `se`, `lower` and `upper`. For fits,
+    _coefficients: pd.DataFrame
+    _predictions: pd.DataFrame
+    _scores: pd.Series
+
+    def coefficients(self) -> pd.DataFrame:
+        """Least squares on the classical loadings: `estimate`, `se`, `lower` and `upper`. For fits,
         also the ridge posterior that carries the loadings' uncertainty: `posterior_mean` and so on.
-    predictions
-        Each subject's `trait`, `fitted` value, and the value `predicted` from the other subjects.
-    scores
-        R² and both rank correlations in sample, and both when leaving one subject out. Without
-        signal these last are negative on average, so judge them by `p_value`, from permutations.
-    """
+        """
+        return self._coefficients.copy()
 
-    coefficients: pd.DataFrame
-    predictions: pd.DataFrame
-    scores: pd.Series
+    def predictions(self) -> pd.DataFrame:
+        """Each subject's `trait`, `fitted` value, and the value `predicted` from the others."""
+        return self._predictions.copy()
+
+    def scores(self) -> pd.Series:
+        """R² and both rank correlations in sample, and both when leaving one subject out. Without
+        signal these last are negative on average, so judge them by `p_value`, from permutations.
+        """
+        return self._scores.copy()
 
     def plot(self) -> Figure:
         with style():
-            return plots.trait(self.predictions)
+            return plots.trait(self._predictions)
 
     def _verdict(self) -> str:
+        rank, p = self._scores[["loo_spearman", "p_value"]]
         return (
-            f"Left out in turn, {len(self.predictions)} subjects are ranked with a Spearman "
-            f"correlation of {self.scores['loo_spearman']:.2f} (p = {self.scores['p_value']:.3f})."
+            f"Left out in turn, {len(self._predictions)} subjects are ranked with a Spearman "
+            f"correlation of {rank:.2f} (p = {p:.3f})."
         )
 
     def __repr__(self) -> str:
-        return f"{self._verdict()}\n{plain_text(self.coefficients)}"
+        return f"{self._verdict()}\n{plain_text(self._coefficients)}"
 
     def _repr_html_(self) -> str:
-        return render("card.html", title=self._verdict(), blocks=[TableBlock(self.coefficients)])
+        return render("card.html", title=self._verdict(), blocks=[TableBlock(self._coefficients)])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TraitStudy:
-    """Trait regressions over layouts, voxel quantiles, levels and numbers of factors.
+    """Trait regressions over layouts, voxel quantiles, levels and numbers of factors."""
 
-    Attributes
-    ----------
-    table
-        Each one's scores, NaN where some region has too few factors. `p_value` allows for the
-        search: it is how often a shuffled trait did as well in any row.
-    best
-        The regression with the highest leave-one-out Spearman correlation.
-    """
-
-    table: pd.DataFrame
+    _table: pd.DataFrame
     best: TraitRegression
+    """The regression with the highest leave-one-out Spearman correlation."""
+
+    def table(self) -> pd.DataFrame:
+        """Each one's scores, NaN where some region has too few factors. `p_value` allows for the
+        search: it is how often a shuffled trait did as well in any row.
+        """
+        return self._table.copy()
 
     def plot(self) -> Figure:
         with style():
-            return plots.study(self.table)
+            return plots.study(self._table)
 
     def _verdict(self) -> str:
-        scores = self.table["loo_spearman"]
+        scores = self._table["loo_spearman"]
         layout, omega, tau, factors = scores.idxmax()
         return (
             f"The best of {scores.count()} regressions (layout {layout}, omega {omega:g}, tau "
             f"{tau:g}, factors {factors}) has a leave-one-out Spearman correlation of "
-            f"{scores.max():.2f}. Allowing for the search, p = {self.best.scores['p_value']:.3f}."
+            f"{scores.max():.2f}. Allowing for the search, p = {self.best._scores['p_value']:.3f}."
         )
 
     def __repr__(self) -> str:
-        return f"{self._verdict()}\n{plain_text(self.table)}"
+        return f"{self._verdict()}\n{plain_text(self._table)}"
 
     def _repr_html_(self) -> str:
-        return render("card.html", title=self._verdict(), blocks=[TableBlock(self.table)])
+        return render("card.html", title=self._verdict(), blocks=[TableBlock(self._table)])
 
 
 def trait_regression(
@@ -181,13 +143,13 @@ def trait_regression(
         draws = _ridge_draws(np.concatenate(columns, axis=2), values.to_numpy(), rng)
         summary = [draws.mean(axis=0), draws.std(axis=0), *interval(draws, prob)]
         for name, column in zip(("mean", "sd", "lower", "upper"), summary, strict=True):
-            result.coefficients[f"posterior_{name}"] = column
+            result._coefficients[f"posterior_{name}"] = column
     return result
 
 
 def exposures(classical: ClassicalFactors, tau: float) -> pd.DataFrame:
     """Each subject's mean absolute loading on each factor."""
-    loadings = classical.loadings(tau).abs()
+    loadings = classical.loadings(tau=tau).abs()
     return loadings.groupby(np.array(classical._subjects or loadings.index), sort=False).mean()
 
 
@@ -225,7 +187,7 @@ def study(
     null = np.max([_null(design, shuffled) for design in designs.values()], axis=0)
     results = {cell: _regress(values, design, null, PROB) for cell, design in designs.items()}
     index = pd.MultiIndex.from_tuples(cells, names=["layout", "omega", "tau", "factors"])
-    table = pd.DataFrame({cell: one.scores for cell, one in results.items()}).T.reindex(index)
+    table = pd.DataFrame({cell: one._scores for cell, one in results.items()}).T.reindex(index)
     return TraitStudy(table, results[table["loo_spearman"].idxmax()])
 
 

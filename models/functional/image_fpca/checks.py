@@ -24,16 +24,18 @@ def affine_matrix(given: Any) -> np.ndarray:
     return affine
 
 
-def splines(
-    basis: Any, inner: str | None, shape: tuple[int, ...], masked: bool
+def spline_counts(
+    splines: Any, inner: str | None, shape: tuple[int, ...], masked: bool
 ) -> tuple[tuple[int, ...], str, list[str]]:
     """The number of splines on each axis, the inner product, and notes on both."""
-    asked = np.atleast_1d(np.array(basis, dtype=object))
+    asked = np.atleast_1d(np.array(splines, dtype=object))
     if asked.shape not in ((1,), (3,)):
-        raise InputError(f"basis must be one number, or one for each of three axes, not {basis}.")
-    wanted = tuple(options.integer("basis", count) for count in np.broadcast_to(asked, 3))
+        raise InputError(
+            f"splines must be one number, or one for each of three axes, not {splines}."
+        )
+    wanted = tuple(options.integer("splines", count) for count in np.broadcast_to(asked, 3))
     counts = tuple(map(min, wanted, shape))
-    notes = [f"basis was capped at the axes' lengths, to {counts}."] * (counts != wanted)
+    notes = [f"splines were capped at the axes' lengths, to {counts}."] * (counts != wanted)
     if masked:
         if options.choice("inner", inner, (None, "integral", "voxels")) == "integral":
             raise InputError("A mask has no exact integral. Leave inner out, or drop the mask.")
@@ -41,7 +43,7 @@ def splines(
             "design_bytes",
             8 * math.prod(counts) ** 2,
             "The mask's Gram matrix",
-            "Use a smaller basis",
+            "Use a smaller splines",
         )
         return counts, "voxels", notes
     if options.choice("inner", inner, (None, "integral", "voxels")) == "voxels":
@@ -52,7 +54,7 @@ def splines(
         f"The splines nearly interpolate, so integrals inflate noise up to {overshoot:.3g} times."
     )
     if inner == "integral":
-        warn(f"{swing} Use a smaller basis, or inner='voxels'.")
+        warn(f"{swing} Use a smaller splines, or inner='voxels'.")
     return counts, inner or "voxels", [*notes, swing + " Sums over voxels are used." * (not inner)]
 
 

@@ -32,32 +32,32 @@ class ClassicalImages(MapOutputs, Classical):
     title: ClassVar[str] = "The eigenvalues of the smoothed scans"
 
     def __init__(self, model: "ImageFPCA", method: str, effort: Effort) -> None:
-        self.model, self._method, self._effort = model, method, effort
+        self._model, self._method, self._effort = model, method, effort
         model._reduction(method, effort)
 
     def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """Each eigenvalue's share. Its Newey-West error is for a new run of the task, and pooled
         subjects have none.
         """
-        labels = [label("share", number) for number in self.model._numbers]
+        labels = [label("share", number) for number in self._model._numbers]
         table = wald_table(labels, self._reduction.shares, self._reduction.share_se, prob)
         return table.clip(0, 1)
 
     def scores(self) -> xr.DataArray:
         """Each raw scan's joint regression on the trimmed maps, as (subject, scan, factor)."""
-        model = self.model
+        model = self._model
         scans = np.arange(model._pipeline.drop_scans, model._cohort.length)
         coords = {"subject": model._cohort.subjects, "scan": scans, "factor": model._numbers}
         return xr.DataArray(self._reduction.scores.copy(), coords, list(coords), "score")
 
     def explained(self) -> pd.Series:
         """The share of raw variance that the first trimmed maps explain, averaged over subjects."""
-        index = pd.Index(self.model._numbers, name="factors")
+        index = pd.Index(self._model._numbers, name="factors")
         return pd.Series(self._reduction.explained.mean(axis=0), index, name="explained")
 
     def features(self) -> pd.DataFrame:
         """The standard deviation over trials of each subject's reaction, for every factor."""
-        model, pipeline = self.model, self.model._pipeline
+        model, pipeline = self._model, self._model._pipeline
         if not model._trials:
             raise NotApplicableError("Features need events: use scores(), or give events.")
         values = [
@@ -76,12 +76,12 @@ class ClassicalImages(MapOutputs, Classical):
     def predict(self, images: Any, events: Table) -> pd.DataFrame:
         """The SVM's decision value for new subjects. Positive is strongly averse."""
         self._require_labels("predictions")
-        cohort, trials = self.model._new_subjects(images, events)
-        found = self.model._pipeline.features(self._reduction.maps, cohort, trials, self._effort)
-        new = found[0][:, self.model._chosen(self._method)]
+        cohort, trials = self._model._new_subjects(images, events)
+        found = self._model._pipeline.features(self._reduction.maps, cohort, trials, self._effort)
+        new = found[0][:, self._model._chosen(self._method)]
         decision = self._decide(np.r_[self._x, new])[-len(new) :]
         table = pd.DataFrame({"decision": decision}, pd.Index(cohort.subjects, name="subject"))
-        outside = self.model._extrapolated(self.model._logs(new, cohort), np.log(self._x), cohort)
+        outside = self._model._extrapolated(self._model._logs(new, cohort), np.log(self._x), cohort)
         return table.assign(predicted=decision > 0, extrapolated=outside)
 
     def accuracy(
@@ -105,7 +105,7 @@ class ClassicalImages(MapOutputs, Classical):
             Also find the maps anew from each split's training subjects.
         """
         self._require_labels("classes")
-        y, seed = self.model._signs.astype(float), options.integer("seed", seed, 0)
+        y, seed = self._model._signs.astype(float), options.integer("seed", seed, 0)
         most = int(min((y > 0).sum(), (y < 0).sum())) - 1
         if k is None:
             k = 1 if options.flag("refit", refit) else range(min(most, _MOST_HELD_OUT) + 1)
@@ -124,7 +124,7 @@ class ClassicalImages(MapOutputs, Classical):
         ]
         table = {}
         for name in names:
-            correct = ClassicalImages(self.model, name, self._effort)._validate(splits, refit)
+            correct = ClassicalImages(self._model, name, self._effort)._validate(splits, refit)
             for size in sizes:
                 own = [i for i, out in enumerate(splits) if len(out) == size]
                 truth = y[np.concatenate([splits[i] for i in own]) if size else rows]
@@ -142,8 +142,8 @@ class ClassicalImages(MapOutputs, Classical):
         """
         self._require_labels("classes")
         rng = np.random.default_rng(options.integer("seed", seed, 0))
-        rows = np.flatnonzero(self.model._signs)
-        x, y = self._x[rows], self.model._signs[rows].astype(float)
+        rows = np.flatnonzero(self._model._signs)
+        x, y = self._x[rows], self._model._signs[rows].astype(float)
         count = options.integer("resamples", resamples)
         labellings = np.array([y, *(rng.permutation(y) for _ in range(count))])
         folds = np.array_split(rng.permutation(len(y)), min(len(y), _MOST_FOLDS))
@@ -155,15 +155,15 @@ class ClassicalImages(MapOutputs, Classical):
 
     @property
     def _x(self) -> np.ndarray:
-        return self.features().to_numpy()[:, self.model._chosen(self._method)]
+        return self.features().to_numpy()[:, self._model._chosen(self._method)]
 
     def _decide(self, x: np.ndarray) -> np.ndarray:
         """Rows of `x` beyond the model's own subjects are new."""
-        y = np.pad(self.model._signs.astype(float), (0, len(x) - len(self.model._signs)))
+        y = np.pad(self._model._signs.astype(float), (0, len(x) - len(self._model._signs)))
         return svm.tuned(svm.kernels(x, y != 0), y)
 
     def _validate(self, splits: list[np.ndarray], refit: bool) -> list[np.ndarray]:
-        model, y = self.model, self.model._signs.astype(float)
+        model, y = self._model, self._model._signs.astype(float)
         features = [self._x] * len(splits)
         if options.flag("refit", refit):
             maps = model._pipeline.fold_maps(model._basis(self._method), splits, self._effort)
@@ -189,9 +189,9 @@ class ClassicalImages(MapOutputs, Classical):
             "scree": Plot(lambda: plots.scree(found.shares, found.explained, None), "Variance."),
             "scores": Plot(self._plot_scores, "The scores through time."),
         }
-        if self.model._trials:
+        if self._model._trials:
             views["responses"] = Plot(self._plot_responses, "The scores around a stimulus.")
-        if self.model._attitudes is not None:
+        if self._model._attitudes is not None:
             views["accuracy"] = Plot(self._plot_accuracy, "The SVM's accuracy.")
         return views
 
@@ -204,7 +204,7 @@ class ClassicalImages(MapOutputs, Classical):
             "its integrals give less weight to the image's edges, and its interval is for a new "
             "run of the task. The posterior one is the signal's share in these very scans."
         )
-        if self.model._attitudes is None:
+        if self._model._attitudes is None:
             return
         test = self.permutation_test()
         yield TableBlock(

@@ -20,7 +20,7 @@ from ...base import Model, Truth
 from ...priors import Prior, Priors, resolve_priors
 from . import probit, pymc_form, simulate, task
 from .basis import Basis
-from .checks import affine_matrix, require_room, splines
+from .checks import affine_matrix, require_room, spline_counts
 from .classical import ClassicalImages
 from .maps import Maps
 from .pipeline import METHODS, PAPER, Effort, Pipeline, Reduction
@@ -49,7 +49,7 @@ class ImageFPCA(Model[ImageFit]):
         the risky option), `expected_return` and `perceived_risk`.
     mask
         A 3D image or array that is not zero on the voxels to analyse.
-    basis
+    splines
         Cubic B-splines on each axis, as one number or three; at most the axis's length.
     inner
         The eigenproblem's inner product: the paper's exact "integral", or a sum over "voxels".
@@ -72,7 +72,7 @@ class ImageFPCA(Model[ImageFit]):
     threshold, sure_return, event
         The risk weight above which a subject is strongly averse; the sure option's return; and
         the value of `strong` or `choice` that means yes.
-    tr, affine
+    repetition_time, affine
         Seconds between scans, which overrides the headers; and, for arrays, the 4 × 4 matrix from
         voxel indices to millimetres.
     columns
@@ -102,6 +102,11 @@ class ImageFPCA(Model[ImageFit]):
             "The posterior is not in the paper: probabilistic PCA of the spline coefficients, "
             "whose draws of the maps feed a probit with no feedback.",
         ),
+        coverage=(
+            "In simulations, 90% intervals for the noise level held the truth 80 to 95% of the "
+            "time, and hardly ever with surplus factors. Those for a subject's probability run a "
+            "few points short.",
+        ),
         engines={
             "gibbs": Engine(
                 "Gibbs sampling of the maps in the data's singular vectors, then a short "
@@ -118,7 +123,7 @@ class ImageFPCA(Model[ImageFit]):
         labels: Table | None = None,
         *,
         mask: Any = None,
-        basis: int | Sequence[int] = 16,
+        splines: int | Sequence[int] = 16,
         inner: str | None = None,
         factors: int = 20,
         classify_with: int | Sequence[int] | None = None,
@@ -132,7 +137,7 @@ class ImageFPCA(Model[ImageFit]):
         threshold: float = 5.0,
         sure_return: float = 5.0,
         event: object = None,
-        tr: float | None = None,
+        repetition_time: float | None = None,
         affine: Any = None,
         columns: Mapping[str, str] | None = None,
         priors: Priors | None = None,
@@ -141,11 +146,12 @@ class ImageFPCA(Model[ImageFit]):
             if not isinstance(columns, Mapping):
                 raise InputError("columns must be a mapping, such as {'subject': 'participant'}.")
             columns = {options.choice("role", k, task.ROLES): x for k, x in columns.items()}
-        tr = None if tr is None else options.number("tr", tr, 0)
+        tr = repetition_time
+        tr = None if tr is None else options.number("repetition_time", tr, 0)
         affine = None if affine is None else affine_matrix(affine)
         self._cohort = cohort = open_images(images, affine, tr, columns=columns)
         mask = None if mask is None else open_mask(mask, cohort.grid)
-        counts, inner, notes = splines(basis, inner, cohort.grid.shape, mask is not None)
+        counts, inner, notes = spline_counts(splines, inner, cohort.grid.shape, mask is not None)
         self._pipeline = pipeline = Pipeline(
             cohort,
             None if mask is None else np.flatnonzero(mask.ravel(order="F")),
@@ -195,16 +201,21 @@ class ImageFPCA(Model[ImageFit]):
         self._whitened: Spectrum | None = None
         plain = ("factors", "trim", "tails", "centre", "pool", "drop_scans", "window")
         arguments = {"images": cohort, "events": events, "labels": labels, "mask": mask}
-        arguments |= {"basis": list(counts), "inner": inner, "classify_with": self._classify_with}
+        arguments |= {"splines": list(counts), "inner": inner, "classify_with": self._classify_with}
         arguments |= {name: getattr(pipeline, name) for name in plain} | rules
-        arguments |= {"trial_type": trial_type, "tr": tr, "affine": affine, "columns": columns}
+        arguments |= {
+            "trial_type": trial_type,
+            "repetition_time": tr,
+            "affine": affine,
+            "columns": columns,
+        }
         super().__init__(arguments, resolve_priors(self._default_priors(), priors), notes)
 
     @classmethod
     def example(cls, *, small: bool = False) -> Self:
         """A synthetic study, since no labelled one may ship: `simulate`'s defaults."""
         tiny: dict[str, Any] = {"subjects": 10, "shape": (8, 9, 7), "scans": 70, "trials": 10}
-        tiny |= {"blobs": 2, "basis": 5, "trim": 0.01}
+        tiny |= {"blobs": 2, "splines": 5, "trim": 0.01}
         return cls.simulate(seed=0, **(tiny if small else {}))[0]
 
     @classmethod
@@ -250,7 +261,7 @@ class ImageFPCA(Model[ImageFit]):
         )
         settings = {"factors": blobs, "trim": 0.002, "tails": "absolute", **settings}
         model = cls(study.cohort, study.events, study.labels, **settings)
-        model._notes.insert(0, "The study is synthetic.")
+        model._synthetic = "The study is synthetic: its scans and subjects are simulated."
         model._reduction(effort=_QUIET)
         truth = simulate.truth(study, model._pipeline, model._basis(), model._spectrum(), noise)
         return model, truth
@@ -423,7 +434,7 @@ class ImageFPCA(Model[ImageFit]):
     def _new_subjects(self, images: Any, events: Table) -> tuple[Cohort, list[np.ndarray]]:
         if images is None or events is None:
             raise InputError("predict needs the new subjects' images and events.")
-        tr, columns = self._arguments["tr"], self._timing.columns
+        tr, columns = self._arguments["repetition_time"], self._timing.columns
         cohort = open_images(images, None, tr, columns=columns, like=self._cohort.grid)
         return cohort, self._timing.trials(as_table(events, "events"), cohort)[0]
 

@@ -26,12 +26,12 @@ _SHOWN = 6
 class MapOutputs:
     """Maps on the input's grid. Factors are numbered from 1, and voxels and scans from 0."""
 
-    model: "ImageFPCA"
+    _model: "ImageFPCA"
     _method = PAPER
 
     @property
     def _reduction(self) -> Reduction:
-        return self.model._reduction(self._method)
+        return self._model._reduction(self._method)
 
     @property
     def _map_draws(self) -> Maps | None:
@@ -42,7 +42,7 @@ class MapOutputs:
         probability, as (i, j, k, factor) with the affine in `attrs`.
         """
         options.choice("kind of map", kind, self._kinds())
-        grid, numbers = self.model._cohort.grid, self.model._numbers
+        grid, numbers = self._model._cohort.grid, self._model._numbers
         values = np.empty((*grid.shape, len(numbers)), dtype=np.float32, order="F")
         for factor in range(len(numbers)):
             values[..., factor] = self._volume(kind, factor)
@@ -52,7 +52,7 @@ class MapOutputs:
     def save_maps(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write each kind of `maps` to `<kind>.nii.gz`, with a volume for each factor."""
         nibabel()
-        folder, grid = Path(folder).expanduser(), self.model._cohort.grid
+        folder, grid = Path(folder).expanduser(), self._model._cohort.grid
         try:
             folder.mkdir(exist_ok=True)
         except OSError as error:
@@ -66,16 +66,16 @@ class MapOutputs:
         """Each trimmed map's groups of touching voxels of one sign: their size, and their peak's
         value and place in voxels and millimetres. A fit adds their mean inclusion probability.
         """
-        return clusters(self._reduction.maps, self.model._cohort.grid, self._map_draws)
+        return clusters(self._reduction.maps, self._model._cohort.grid, self._map_draws)
 
     def _kinds(self) -> list[str]:
         return ["eigenfunctions", "trimmed", *["inclusion"] * (self._map_draws is not None)]
 
     def _volume(self, kind: str, factor: int) -> np.ndarray:
-        found, shape = self._reduction, self.model._cohort.grid.shape
-        values, inside = np.zeros(math.prod(shape)), self.model._pipeline.voxels
+        found, shape = self._reduction, self._model._cohort.grid.shape
+        values, inside = np.zeros(math.prod(shape)), self._model._pipeline.voxels
         if kind == "eigenfunctions":
-            whole = self.model._basis(self._method).evaluate(found.coefficients[[factor]])[0]
+            whole = self._model._basis(self._method).evaluate(found.coefficients[[factor]])[0]
             values[slice(None) if inside is None else inside] = whole
         elif kind == "inclusion" and self._map_draws is not None:
             values = self._map_draws.inclusion(factor, len(values))
@@ -85,16 +85,16 @@ class MapOutputs:
 
     def _shown(self, factor: Any) -> np.ndarray:
         if factor is None:
-            return self.model._chosen(self._method)[:_SHOWN]
-        return np.array(self.model._factor_numbers("factor", factor)) - 1
+            return self._model._chosen(self._method)[:_SHOWN]
+        return np.array(self._model._factor_numbers("factor", factor)) - 1
 
     def _plot_maps(self, factor: Any = None) -> Figure:
         kinds, posterior = ("eigenfunctions", self._kinds()[-1]), self._map_draws is not None
         volumes = {j + 1: [self._volume(kind, j) for kind in kinds] for j in self._shown(factor)}
-        return plots.slices(volumes, self.model._cohort.grid.affine, inclusion=posterior)
+        return plots.slices(volumes, self._model._cohort.grid.affine, inclusion=posterior)
 
     def _plot_scores(self, factor: Any = None, subject: Any = None) -> Figure:
-        model, shown, scores = self.model, self._shown(factor), self._reduction.scores
+        model, shown, scores = self._model, self._shown(factor), self._reduction.scores
         subjects, tr = model._cohort.subjects, model._cohort.grid.tr
         if subject is None:
             series, who, trials = scores.mean(axis=0), "mean of subjects", model._shared_trials()
@@ -110,7 +110,7 @@ class MapOutputs:
         return plots.series(pd.DataFrame(series[:, shown], scans, shown + 1), trials, tr, who)
 
     def _plot_responses(self, factor: Any = None) -> Figure:
-        model, shown = self.model, self._shown(factor)
+        model, shown = self._model, self._shown(factor)
         lags = np.arange(-1, model._pipeline.window + 5)
         groups: dict[int, list[np.ndarray]] = {}
         for scores, starts, sign in zip(
@@ -126,9 +126,9 @@ class MapOutputs:
         return plots.responses(means, lags * tr, shown + 1, model._pipeline.window * tr)
 
     def _require_labels(self, what: str) -> pd.DataFrame:
-        if self.model._attitudes is None:
+        if self._model._attitudes is None:
             raise NotApplicableError(
                 f"Without events and labels there are no {what}. Use maps() and clusters(), or "
                 "build the model with both."
             )
-        return self.model._attitudes.copy()
+        return self._model._attitudes.copy()

@@ -206,7 +206,7 @@ class Pipeline:
             if self.pool
             else length
         )
-        remedy = "Pass a mask or a smaller basis"
+        remedy = "Pass a mask or fewer splines"
         check_size("design_bytes", 3 * 8 * rows * basis.size, "The decomposition", remedy)
         basis.finish(
             np.zeros((1, basis.size))

@@ -4,9 +4,22 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
-from ....inference.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Figure, panels, text
+from ....inference.plots import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    Figure,
+    in_percent,
+    legend,
+    panels,
+    ribbon,
+    text,
+)
 
 _GROUPS = {1: ("strongly averse", PURPLE), -1: ("weakly averse", GREEN), 0: ("no label", GREY)}
 
@@ -67,7 +80,7 @@ def scree(shares: np.ndarray, explained: np.ndarray, posterior: pd.DataFrame | N
     for axis in (left, right):
         axis.set_ylim(bottom=0)
         axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        axis.yaxis.set_major_formatter(PercentFormatter(1))
+        in_percent(axis.yaxis)
     return figure
 
 
@@ -95,14 +108,14 @@ def responses(
     for j, (axis, number) in enumerate(zip(axes, numbers, strict=True)):
         for sign in sorted(groups, reverse=True):
             (mean, sd), (name, colour) = groups[sign][..., j], _GROUPS[sign]
-            axis.fill_between(seconds, mean - sd, mean + sd, color=colour, alpha=0.18, linewidth=0)
+            ribbon(axis, seconds, mean - sd, mean + sd, colour)
             axis.plot(seconds, mean, color=colour, label=None if j else name)
         for edge in (0, window):
             axis.axvline(edge, color=GREY, linewidth=0.7, linestyle=":")
         axis.set(title=f"Factor {number}", xlabel="Seconds after the stimulus")
     axes[0].set_ylabel("Change in score")
     if len(groups) > 1:
-        figure.legend(loc="outside upper right", ncols=3)
+        legend(figure)
     return figure
 
 
@@ -121,7 +134,7 @@ def probabilities(table: pd.DataFrame, signs: np.ndarray) -> Figure:
         axis.set_xticks(table["place"], names, rotation=90 * (len("".join(names)) > 70))
     axis.set(ylim=(-0.03, 1.03), xlabel="Subject", ylabel="Probability of strong aversion")
     axis.grid(axis="x", visible=False)
-    figure.legend(loc="outside upper right", ncols=4)
+    legend(figure)
     return figure
 
 
@@ -137,8 +150,8 @@ def accuracy(table: pd.DataFrame, titles: Mapping[str, str]) -> Figure:
             )
         axis.set(title=name, xlabel="Subjects held out", ylim=(0, 1.04))
         axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        axis.yaxis.set_major_formatter(PercentFormatter(1))
+        in_percent(axis.yaxis)
     axes[0].axhline(table["majority"].iloc[0], color=GREY, linestyle="--", label="majority class")
     axes[0].set_ylabel("Classed correctly")
-    figure.legend(loc="outside upper right", ncols=3)
+    legend(figure)
     return figure

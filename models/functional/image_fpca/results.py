@@ -25,7 +25,7 @@ from .pipeline import Effort, spike_advice
 from .probit import Parameters, measurement_error, set_numbers
 
 if TYPE_CHECKING:
-    from .model import ImageFPCA  # noqa: F401
+    from .model import ImageFPCA
 
 _STABLE = 0.5**0.5
 """Below this cosine, most of a draw of a map lies outside the classical one."""
@@ -37,6 +37,10 @@ class ImageFit(MapOutputs, Fit["ImageFPCA"]):
     """The posterior of the maps and, given labels, of each subject's risk attitude."""
 
     _reported = ("share", "sigma", "intercept", "beta")
+
+    @property
+    def _model(self) -> "ImageFPCA":  # type: ignore[override]
+        return self.model
 
     def subjects(self, *, prob: float = PROB) -> pd.DataFrame:
         """Each subject's label and probability of strong aversion.
@@ -129,7 +133,7 @@ class ImageFit(MapOutputs, Fit["ImageFPCA"]):
             yield Finding("caution", "timelines", *model._timeline_warning)
         if not distinct:
             message = "No factor stands out from white noise, so the maps show nothing."
-            yield Finding("fail", "factors", message, "Try pool=True, a mask or another basis.")
+            yield Finding("fail", "factors", message, "Try pool=True, a mask or other splines.")
         elif distinct < count:
             message = (
                 f"Only the first {distinct} of {count} factors stand out from noise. The others' "
@@ -265,12 +269,8 @@ class ImageFit(MapOutputs, Fit["ImageFPCA"]):
             table["strong"] = table["strong"].map({1: "yes", 0: "no"})
             yield TableBlock(table, "Each subject's label, and probability of strong aversion.")
 
-    def _all_plots(self) -> dict[str, Plot]:
-        # The report has the maps within its answer, ahead of the tables.
-        return {"maps": self._maps_plot, **super()._all_plots()}
-
     def _plots(self) -> dict[str, Plot]:
-        views = {}
+        views = {"maps": self._maps_plot}
         if self.model._attitudes is not None:
             caption = f"Each subject's probability with its {PROB:.0%} interval, coloured by label."
             views["subjects"] = Plot(

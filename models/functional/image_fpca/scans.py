@@ -32,7 +32,7 @@ def nibabel() -> Any:
         import nibabel
     except ImportError as error:
         raise InputError(
-            'NIfTI files need nibabel: pip install "riskzoo[images]". Arrays work without it.'
+            "NIfTI files need the images extra: pip install nibabel. Arrays work without it."
         ) from error
     return nibabel
 
@@ -212,7 +212,7 @@ def open_images(
             theirs, ours = (f"a TR of {x.tr:g} s" if x.tr else "no TR" for x in (one.grid, grid))
             raise InputError(
                 f"{one.name} has {theirs}, but {against} has {ours}. If a header is wrong, build "
-                "the model with tr=; otherwise resample in time."
+                "the model with repetition_time=; otherwise resample in time."
             )
         if like is None and one.length != first.length:
             raise InputError(
@@ -311,7 +311,10 @@ def _repetition_time(header: Any, name: str) -> float | None:
         return None
     seconds = float(f"{step * _SECONDS[unit]:.6g}")
     if unit == "unknown" or seconds > 30:
-        warn(f"{name} gives its TR as {step:g}, read as {seconds:g} s. If that is wrong, pass tr=.")
+        warn(
+            f"{name} gives its TR as {step:g}, read as {seconds:g} s. "
+            "If that is wrong, pass repetition_time=."
+        )
     return seconds
 
 

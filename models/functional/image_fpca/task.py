@@ -8,7 +8,7 @@ import pandas as pd
 
 from ....datasets.errors import InputError, listing, quote, unknown, warn
 from ....datasets.tables import event_value, fixed_columns, numbers, require
-from ....inference.families import fit_logit
+from ..choices import attitude
 from .scans import Cohort
 
 ROLES = (
@@ -17,7 +17,6 @@ ROLES = (
 )  # fmt: skip
 _LEAST_TRIALS = 3
 LEAST_IN_CLASS = 3
-_RIDGE = 0.01
 
 type Columns = Mapping[str, str] | None
 
@@ -37,7 +36,9 @@ class Timing(NamedTuple):
         optional = ["subject", "trial_type"]
         found = fixed_columns(events, ["onset"], optional, columns=self.columns, name="events")
         if (tr := cohort.grid.tr) is None:
-            raise InputError("Onsets are in seconds, but the images give no TR. Pass tr=.")
+            raise InputError(
+                "Onsets are in seconds, but the images give no TR. Pass repetition_time=."
+            )
         # The nudge keeps an onset that is a multiple of the TR in its own scan.
         scan = np.floor(numbers(events, found["onset"]) / tr + 1e-6)
         chosen, notes = np.ones(len(events), dtype=bool), []
@@ -157,7 +158,6 @@ def attitudes(
 def _risk_weights(
     labels: pd.DataFrame, columns: Columns, risky: np.ndarray, owner: np.ndarray, sure: float
 ) -> pd.DataFrame:
-    """β in P(risky) = logistic(θ (expected return − β × perceived risk − sure return))."""
     roles = ["expected_return", "perceived_risk"]
     found = fixed_columns(labels, roles, columns=columns, name="labels")
     gain, risk = (numbers(labels, found[role]) for role in roles)
@@ -169,15 +169,6 @@ def _risk_weights(
     rows = {}
     for number in np.unique(owner[~np.isnan(risky)]):
         own = (owner == number) & ~np.isnan(risky)
-        x = np.column_stack([gain[own] - sure, -risk[own]])
-        if np.linalg.matrix_rank(x) < 2:
-            continue
-        fit = fit_logit(x, risky[own])
-        if separated := not fit.converged:  # A light ridge picks one of the separating lines.
-            fit = fit_logit(x, risky[own], ridge=_RIDGE * (x**2).mean(axis=0))
-        theta, scaled = fit.coefficients
-        if theta > 0:
-            slope = np.array([-scaled / theta, 1]) / theta
-            se = np.sqrt(slope @ np.linalg.solve(fit.information, slope))
-            rows[number] = (scaled / theta, se, separated)
+        if one := attitude(gain[own] - sure, risk[own], risky[own]):
+            rows[number] = one.risk_weight, one.se, one.separated
     return pd.DataFrame.from_dict(rows, orient="index", columns=["risk_weight", "se", "separated"])

@@ -1,6 +1,8 @@
 """The evidence on ExpectileCurveTrend's page.
 
 uv run python benchmarks/expectile_curves.py [hurricanes power blind coverage speed] [--runs N]
+
+`speed` needs pyGAM: uv run --with pygam.
 """
 
 import argparse
@@ -13,6 +15,7 @@ import riskzoo as rz
 from riskzoo.inference.draws import simultaneous_band, stacked
 from riskzoo.inference.threads import one_blas_thread
 from riskzoo.models.functional.expectile_curves import posterior, simulate, statistics
+from riskzoo.models.functional.expectile_curves.smoothing import Smoother
 
 PUBLISHED = {
     30: [0.055, 0.175, 0.136, 0.064, 0.344, 0.053],
@@ -110,12 +113,24 @@ def coverage(runs):
 
 
 def speed(_):
-    model = rz.ExpectileCurveTrend.example()
-    with timed() as curves:
-        model.classical().tests()
-    with timed() as rest:
-        model.fit(seed=1, progress=False)
-    print(f"Curves and tests {curves.cpu:.1f} CPU s; draws and sensitivity {rest.cpu:.1f} more")
+    """The example's 48 curves at one level and penalty, beside pyGAM's of the same splines."""
+    from pygam import ExpectileGAM, s
+
+    values = rz.ExpectileCurveTrend.example()._study.record.values
+    x = np.linspace(0, 1, values.shape[1])
+    with timed() as ours:
+        for _ in range(10):
+            smoother = Smoother(values, 20)
+            curves = smoother.fit(0.9, 1.0).coefficients @ smoother.basis.T
+    with timed() as theirs:
+        peer = [
+            ExpectileGAM(s(0, 20, lam=1.0), expectile=0.9, fit_intercept=False, tol=1e-8)
+            .fit(x, y)
+            .predict(x)
+            for y in values
+        ]
+    print(f"{ours.cpu / 10:.3f} CPU s, pyGAM {theirs.cpu:.2f}: {10 * theirs.cpu / ours.cpu:.0f}x")
+    print(f"The curves differ by at most {np.abs(curves - peer).max():.1e} knots")
 
 
 if __name__ == "__main__":

@@ -95,7 +95,7 @@ def test_the_papers_bound_holds_at_every_iteration_without_restarts():
     best, plain = solver.solve(0.01, 1e-12), solver.solve(0.01, 1e-7, restart=False)
     lipschitz = 2 * 0.9 * np.linalg.norm(x, 2) ** 2 / y.size
     steps = np.arange(1, len(plain.objectives) + 1)
-    bound = 2 * lipschitz * (best.coefficients() ** 2).sum() / (steps + 1) ** 2
+    bound = 2 * lipschitz * (best.coefficients**2).sum() / (steps + 1) ** 2
     assert (plain.objectives - best.objectives[-1] <= bound).all()
     assert len(solver.solve(0.01, 1e-7).objectives) < len(steps)
 

@@ -14,4 +14,4 @@ def arrays(model):
 
 def rebuilt(model, **changes):
     """The model with other arguments."""
-    return type(model)(**model._arguments | {"tr": model._cohort.grid.tr} | changes)
+    return type(model)(**model._arguments | {"repetition_time": model._cohort.grid.tr} | changes)

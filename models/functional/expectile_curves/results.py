@@ -304,10 +304,12 @@ class ExpectileCurveTrendFit(Fit["ExpectileCurveTrend"]):
             )
             shifts = (odd["stable_without"] - evidence["stable"]).dropna().abs()
             for tau in shifts.nlargest(1).index:
+                old = _percent(evidence.loc[tau, "stable"])
+                new = _percent(odd.loc[tau, "stable_without"])
+                change = f"stays {old}" if old == new else f"goes from {old} to {new}"
                 message += (
                     f" Without {odd.loc[tau, 'odd_year']}, the probability of stability at level "
-                    f"{tau:g} goes from {_percent(evidence.loc[tau, 'stable'])} to "
-                    f"{_percent(odd.loc[tau, 'stable_without'])}."
+                    f"{tau:g} {change}."
                 )
             remedy = "Check the data there, and read the date and the predictive bands with care."
             yield caution("odd year", message, remedy)

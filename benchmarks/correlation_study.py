@@ -72,7 +72,7 @@ def paper(quoted="iv"):
     arguments = rz.ImpliedCorrelation.simulate(seed=0, quoted=quoted)[0]._arguments
     with timed() as reading:
         model = rz.ImpliedCorrelation(**arguments)
-        counts = model.filters()
+        counts = model._market.filters
     with timed() as fitting:
         fit = model.fit(seed=1, progress=False)
     print(f"{counts['quotes', 'read']:,} quotes of {quoted}, {counts['points', 'used']:,} points")
@@ -113,7 +113,7 @@ def returns():
         factors=1,
     )
     fit = model.fit(seed=1, progress=False, **SHORT)
-    for tenor, rank in fit.backtest().trades["rank"].dropna().groupby("tenor"):
+    for tenor, rank in fit.backtest().trades()["rank"].dropna().groupby("tenor"):
         shares = [f"{np.mean(rank < p):.1%} below the {p:.0%} quantile" for p in (0.01, 0.05, 0.95)]
         print(f"tenor {tenor:g}, {len(rank):,} trades:", ", ".join(shares))
     print(fit.diagnose(), fit.accuracy().round(3).to_string(), sep="\n")

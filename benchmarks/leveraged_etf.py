@@ -58,7 +58,7 @@ def coverage(replications=100):
 
 
 def thesis(simulations=200):
-    model = real("TNA", period="2009-03", timing="paper", horizon=22)
+    model = real("TNA", span="2009-03", timing="paper", horizon=22)
     sources = {
         "kernel, no errors": model.classical(tracking=False),
         "kernel, the thesis's errors": model.classical(error_bandwidth="paper"),
@@ -72,7 +72,7 @@ def thesis(simulations=200):
     )
     print(sources["posterior"].diagnose(), sources["posterior"].summary(), sep="\n")
     for name in list(sources)[1:3]:
-        print(name, sources[name].support.to_dict())
+        print(name, sources[name].support().to_dict())
     with timed() as clock:
         print(sources["kernel, the thesis's errors"].lag_table(simulations=simulations))
     print(f"{simulations} simulations: {clock.cpu:.1f} CPU s")
@@ -82,7 +82,7 @@ def holdout():
     """Fit through 2014, and judge the 21-day windows of 2015-2020."""
     for fund in FUNDS:
         for start in ("stationary", "latest")[: 1 + (FUNDS[fund][1] > 0)]:
-            model = real(fund, start=start, simulations=1000)
+            model = real(fund, start_from=start, simulations=1000)
             fit = model.fit(seed=1, draws=60, tune=30, chains=2, progress=False)
             tails = fit.backtest().query("not in_sample")["tail_probability"]
             cautions = [x.topic for x in fit.diagnose().findings if x.level == "caution"]

@@ -2,6 +2,7 @@
 
 uv run python benchmarks/market_index.py paper | variants
 uv run python benchmarks/market_index.py large [ASSETS]
+uv run --with bt python benchmarks/market_index.py peer
 uv run python benchmarks/market_index.py coverage | sizes | prior [REPLICATIONS]
 
 The first two need the paper's data beside the checkout.
@@ -83,6 +84,29 @@ def large(assets=5000):
     timings(lambda: rz.MarketIndex(**tables))
 
 
+def peer(assets=500, size=30):
+    """Ten years of a fixed-size index, beside the same portfolio in the backtester bt."""
+    import bt
+
+    tables = simulate_market(np.random.default_rng(0), assets, 120, 4.0, False).tables
+    with timed() as ours:
+        levels = rz.MarketIndex(**tables, size=size).classical().levels()["index"]
+    prices, months = tables["prices"], tables["prices"].resample("ME")
+    caps = (
+        tables["market_cap"].resample("ME").last().where(months.count().eq(months.size(), axis=0))
+    )
+    top = caps.where(caps.rank(axis=1, ascending=False) <= size).loc[levels.index[0] :]
+    weights = top.div(top.sum(axis=1), axis=0)
+    with timed() as theirs:
+        rule = bt.Strategy("index", [bt.algos.WeighTarget(weights), bt.algos.Rebalance()])
+        carried = prices.ffill().loc[levels.index[0] :]
+        test = bt.Backtest(rule, carried, integer_positions=False, progress_bar=False)
+        test.run()
+    gap = (10 * test.strategy.prices.loc[levels.index] / levels - 1).abs().max()
+    print(f"riskzoo {ours.cpu:.2f} CPU s; bt, given the weights, {theirs.cpu:.2f}")
+    print(f"{theirs.cpu / ours.cpu:.1f} times as fast; largest relative gap in level {gap:.1e}")
+
+
 def study(replications, **design):
     design |= {"months": 4}
     found = rz.coverage(rz.MarketIndex, replications, design=design, fit=SHORT, progress=False)
@@ -119,5 +143,5 @@ def sizes(replications=60):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rz.DataWarning)
     warnings.simplefilter("ignore", rz.FitWarning)
-    sections = {f.__name__: f for f in (paper, variants, large, coverage, prior, sizes)}
+    sections = {f.__name__: f for f in (paper, variants, large, peer, coverage, prior, sizes)}
     sections[sys.argv[1]](*map(int, sys.argv[2:]))

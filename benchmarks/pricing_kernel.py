@@ -1,6 +1,7 @@
 """The figures on the page of PricingKernel.
 
 uv run python benchmarks/pricing_kernel.py [real] [paper] [coverage] [narrow] [--replications N]
+uv run --with cvxpy python benchmarks/pricing_kernel.py peer
 """
 
 import argparse
@@ -49,6 +50,26 @@ def real(_):
         )
 
 
+def peer(_):
+    """The example's sieve at one penalty, beside the same convex problem in CVXPY."""
+    import cvxpy as cp
+
+    model, relative = rz.PricingKernel.example(), 1e-6
+    with common.timed() as ours:
+        sieve = model.classical(penalty=relative * model.forward**2)
+    chain, nodes = model._chain, model._history.sample
+    design, n = model._history.on_sample().design(chain.strikes) / model.forward, len(nodes)
+    with common.timed() as theirs:
+        scaled = cp.Variable(n)
+        errors = (chain.calls / model.forward - design @ scaled / n) / np.sqrt(relative)
+        loss = cp.sum_squares(errors) / len(design) - cp.mean(cp.log(scaled))
+        exact = [cp.mean(scaled) == 1, (nodes / model.forward - 1) @ scaled == 0]
+        cp.Problem(cp.Minimize(n * loss), exact).solve(solver="CLARABEL")
+    gap = np.abs(scaled.value / n / sieve.weights() - 1).max()
+    print(f"riskzoo {ours.cpu:.3f} CPU s, CVXPY with Clarabel {theirs.cpu:.2f}")
+    print(f"{theirs.cpu / ours.cpu:.0f} times as fast; largest relative gap in a weight {gap:.1e}")
+
+
 def paper(_):
     """The paper's Figure 7: the density's root mean squared error, over 20 samples."""
     x = np.linspace(0, 16, 201)
@@ -93,12 +114,12 @@ def narrow(replications):
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (real, paper, coverage, narrow)}
+    sections = {section.__name__: section for section in (real, peer, paper, coverage, narrow)}
     parser = argparse.ArgumentParser()
     parser.add_argument("sections", nargs="*", choices=sections)
     parser.add_argument("--replications", type=int, default=150)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     print(common.hardware())
-    for name in arguments.sections or sections:
+    for name in arguments.sections or ("real", "paper", "coverage", "narrow"):
         sections[name](arguments.replications)

@@ -129,9 +129,10 @@ def test_every_dropped_quote_is_counted_with_its_reason(priced):
     expected |= {120: "too near expiry", 140: "above max_iv", len(quotes) + 3: "stale"}
     assert model.volatilities()["dropped"].dropna().to_dict() == expected
     with pytest.warns(rz.DataWarning, match="1 quotes: crossed"):
-        counts = model.filters()["quotes"]
-    assert (counts[list(expected.values())] == 1).all()
-    assert counts.drop("read").sum() == counts["read"] == len(quotes) + 4
+        counts = model.excluded().loc["quotes"]
+    assert counts["count"].to_dict() == dict.fromkeys(expected.values(), 1)
+    assert (counts["read"] == len(quotes) + 4).all()
+    assert not counts["kept"].any()
 
 
 def test_correlations_above_one_and_uncovered_points_are_counted(model, quotes):
@@ -139,9 +140,9 @@ def test_correlations_above_one_and_uncovered_points_are_counted(model, quotes):
     day = model._days[5]
     quotes = quotes[(quotes["date"] != day) | (quotes["underlying"] != "S01")]
     with pytest.warns(rz.DataWarning, match="3 points: correlation of 1 or more"):
-        counts = rebuild(model, quotes=quotes, min_coverage=1).filters()
+        counts = rebuild(model, quotes=quotes, min_coverage=1).excluded()["count"]
     assert counts["points", "too few members quoted"] == 15
-    assert counts["days", "without a point (kept)"] == 1
+    assert counts["days", "without a point"] == 1
     with pytest.warns(rz.DataWarning, match="15 points: some members missing"):
         surface = rebuild(model, quotes=quotes, min_coverage=0.5).surface()
     share = 1 - model._arguments["weights"]["weight"][0]
@@ -155,7 +156,8 @@ def test_bad_closes_are_counted_and_a_split_is_a_caution(model):
     prices.iloc[70:, 3] /= 2
     with pytest.warns(rz.DataWarning, match="split"):
         fit = run(rebuild(model, prices=prices))
-    assert fit.model.filters()["closes"].tolist() == [400, 1, 2, 1]
+    closes = fit.model.excluded().loc["closes"]
+    assert closes.to_numpy().tolist() == [[1, 400, False], [2, 400, True], [1, 400, True]]
     assert "data" in topics(fit)
 
 
@@ -217,7 +219,7 @@ def test_forwards_follow_the_latest_curve_and_the_dividends(model, quotes):
 )
 def test_bad_input_is_refused_with_its_remedy(model, change, message):
     with pytest.raises(rz.InputError, match=message):
-        rebuild(model, **change(model._arguments)).filters()
+        rebuild(model, **change(model._arguments)).excluded()
 
 
 def test_the_regime_correction_has_its_intercept(model, quotes):
@@ -264,23 +266,23 @@ def test_later_data_change_no_earlier_decision(model, quotes, regime):
         ]
         pairs = [list(map(run, models)), [each.classical() for each in models]]
         for pair in pairs:
-            ours, theirs = (x.backtest().trades.loc[0.083, ["expected", "enter"]] for x in pair)
+            ours, theirs = (x.backtest().trades().loc[0.083, ["expected", "enter"]] for x in pair)
             pd.testing.assert_frame_equal(ours.loc[:cut], theirs.loc[:cut], rtol=1e-10)
             assert (ours["expected"] != theirs["expected"])[31:].all()
     # The paper's timing does look ahead.
-    ours, theirs = (x.backtest("paper").trades.loc[0.083, "hedge"].loc[:cut] for x in pairs[0])
+    ours, theirs = (x.backtest("paper").trades().loc[0.083, "hedge"].loc[:cut] for x in pairs[0])
     assert not np.allclose(ours.dropna(), theirs.dropna())
 
 
 def test_strategies_follow_their_definitions(fit):
-    trades = fit.backtest().trades.dropna()
+    trades = fit.backtest().trades().dropna()
     np.testing.assert_allclose(trades["always"], trades["payoff"] - trades["cost"])
     np.testing.assert_allclose(trades["selective"], trades["always"].where(trades["enter"], 0))
     assert not (trades["enter"] & (trades["expected"] <= 0)).any()
     assert fit.backtest().summary().loc[(0.083, "always"), "trades"] == 100 - 50 - 21
 
     paper = fit.backtest("paper")
-    trades, ahead = paper.trades.loc[0.083].dropna(), np.tanh(fit._extras["forecast"][50:, 0])
+    trades, ahead = paper.trades().loc[0.083].dropna(), np.tanh(fit._extras["forecast"][50:, 0])
     cross = fit.model._market.trades.loc[0.083, "cross"][trades.index]
     hedge = cross * (trades["strike"] - ahead)
     np.testing.assert_allclose(trades["naive"], trades["payoff"] - hedge)
@@ -292,7 +294,7 @@ def test_strategies_follow_their_definitions(fit):
 
 def test_todays_decision_is_the_backtests_last_and_costs_can_stop_it(model, fit):
     today, payoff = fit.decision().loc[0.083], fit.posterior["payoff"].sel(tenor=0.083).to_numpy()
-    last = fit.backtest().trades.loc[0.083].iloc[-1]
+    last = fit.backtest().trades().loc[0.083].iloc[-1]
     assert today["payoff"] == pytest.approx(last["expected"], abs=4 * payoff.std() / 400**0.5)
     assert today["shortfall"] == pytest.approx(-np.sort(payoff, axis=None)[:20].mean())
     past = model._market.trades.loc[0.083]
@@ -302,8 +304,8 @@ def test_todays_decision_is_the_backtests_last_and_costs_can_stop_it(model, fit)
     assert "short record" in topics(fit)
     assert not fit.decision().loc[0.25, "enter"]
     dear = run(rebuild(model, cost=0.1))
-    assert not dear.backtest().trades["enter"].any()
-    assert next(iter(dear._answer())).startswith("Skip")
+    assert not dear.backtest().trades()["enter"].any()
+    assert list(dear._answer())[1].startswith("Skip")
 
 
 def test_forecasts_are_labelled_by_target_date_and_flag_extrapolation(fit):
@@ -344,7 +346,7 @@ def test_loading_inverts_no_quote(priced, tmp_path, monkeypatch):
     loaded = rz.load(path)
     pd.testing.assert_frame_equal(loaded.decision(), fit.decision())
     pd.testing.assert_frame_equal(loaded.accuracy(), fit.accuracy())
-    pd.testing.assert_series_equal(loaded.model.filters(), priced.filters())
+    pd.testing.assert_frame_equal(loaded.model.excluded(), priced.excluded())
 
 
 @pytest.mark.slow

@@ -169,8 +169,8 @@ def test_the_error_sampler_picks_rows_by_their_kernel_weights(model, lags, facto
 
 
 def test_the_thesis_bandwidths_replay_history_and_the_default_does_not(model):
-    assert model.classical(error_bandwidth="paper").support["replay_share"] > 0.9
-    assert model.classical().support["replay_share"] < 0.4
+    assert model.classical(error_bandwidth="paper").support()["replay_share"] > 0.9
+    assert model.classical().support()["replay_share"] < 0.4
 
 
 def test_the_lag_search_and_its_statistic(model):
@@ -182,7 +182,7 @@ def test_the_lag_search_and_its_statistic(model):
     searched = model.classical(lags="search", error_bandwidth="paper")
     shares = searched.lag_table()["share"]
     assert searched.lags == shares.index[shares == shares.max()][0]
-    noisy = model.classical(error_bandwidth=(1, 100)).lag_table([1], simulations=10)
+    noisy = model.classical(error_bandwidth=(1, 100)).lag_table(1, simulations=10)
     assert noisy.loc[1, "share"] < 0.5 < shares.max()
 
 
@@ -251,6 +251,8 @@ def test_simulation_noise_is_removed():
     halves = rng.normal(5, 1, (20_000, 1)) + rng.normal(0, 2, (20_000, 2))
     shrunk = sampling.without_noise({"x": halves.mean(axis=1)}, {"x": halves})["x"]
     assert (shrunk.mean(), shrunk.std()) == pytest.approx((5, 1), abs=0.05)
+    rare = 1e-3 * (halves > 11)
+    assert np.median(sampling.without_noise({"x": rare.mean(axis=1)}, {"x": rare})["x"]) == 0
 
 
 def test_the_index_likelihood_is_that_of_statsmodels(model):
@@ -272,9 +274,9 @@ def test_the_mode_search_has_the_right_gradient(model):
     np.testing.assert_allclose(modes._energy(u)[1], slopes, atol=1e-3)
 
 
-def test_a_named_period_is_held_out_and_later_days_change_nothing(model, table):
-    early = vary(model, period="2022-11", start="latest")
-    fit, cut = quick(early), quick(vary(model, returns=table[:"2022-10"], start="latest"))
+def test_a_named_span_is_held_out_and_later_days_change_nothing(model, table):
+    early = vary(model, span="2022-11", start_from="latest")
+    fit, cut = quick(early), quick(vary(model, returns=table[:"2022-10"], start_from="latest"))
     assert fit.posterior[["sigma", "theta"]].identical(cut.posterior[["sigma", "theta"]])
     pd.testing.assert_frame_equal(fit.predict(simulations=2000), cut.predict(simulations=2000))
     verdict = fit.assess()
@@ -283,7 +285,7 @@ def test_a_named_period_is_held_out_and_later_days_change_nothing(model, table):
     stored = float(fit.posterior["tail_probability"].mean())
     assert verdict["tail_probability"] == pytest.approx(stored, abs=0.06)
     assert fit.holdout().index.equals(table["2022-11":].index)
-    assert vary(model, period="2022-11", timing="paper")._record.known == len(table)
+    assert vary(model, span="2022-11", timing="paper")._record.known == len(table)
     assert vary(model, as_of="2022-10")._record.known == early._record.known
 
 
@@ -356,9 +358,9 @@ def test_bad_tables(model, table, spoil, message):
         ({"index_return": -5}, "pass -0.05"),
         ({"rate": "r"}, "annual rates as fractions"),
         ({"index": None}, "several columns"),
-        ({"period": "2021-09"}, "within the fund's history"),
-        ({"period": "soon"}, "must hold dates"),
-        ({"period": "2022-08"}, 'timing="paper"'),
+        ({"span": "2021-09"}, "within the fund's history"),
+        ({"span": "soon"}, "must hold dates"),
+        ({"span": "2022-08"}, 'timing="paper"'),
         ({"priors": {"theta": {"lower": -2}}}, "within -1 to 1"),
     ],
 )
@@ -383,12 +385,12 @@ def test_the_thesis_funds(thesis):
 
 
 def test_the_thesis_case_study(thesis):
-    model = thesis("RUT", "TNA", period="2009-03", timing="paper", horizon=22)
+    model = thesis("RUT", "TNA", span="2009-03", timing="paper", horizon=22)
     paper = model.classical(tracking=False)
     found = paper.assess(simulations=100_000)
     assert list(found[["index_return", "smc"]]) == pytest.approx([0.0867, 0.1449], abs=5e-4)
     assert found["smc_median"] == pytest.approx(0.0068, abs=5e-4)
-    assert paper.support["index_bandwidth"] == pytest.approx(0.000957, abs=1e-6)
+    assert paper.support()["index_bandwidth"] == pytest.approx(0.000957, abs=1e-6)
     assert paper._runs[1][0].tail_probability(0.1527) == pytest.approx(0.006, abs=0.003)
 
 

@@ -12,7 +12,7 @@ import riskzoo as rz
 pytestmark = pytest.mark.filterwarnings("ignore::riskzoo.FitWarning", "ignore::riskzoo.DataWarning")
 
 CONTRACT = Contract(
-    table="price",
+    table="prices",
     numeric="synth02",
     units={"synth02": 100},
     free_names=("synth01", "synth02", "synth03", "synth04"),
@@ -78,7 +78,7 @@ def test_constant_prices_give_a_constant_index_whatever_the_supply(seed, preset)
 
 
 def test_holding_everything_gives_the_total_market(tables, tmp_path):
-    fit = rz.MarketIndex(**tables, fixed_k=45, base_value=100).fit(**QUICK)
+    fit = rz.MarketIndex(**tables, size=45, base_value=100).fit(**QUICK)
     np.testing.assert_allclose(fit.levels()["index"], fit.levels()["market"], rtol=1e-12)
     assert fit.levels()["index"].iloc[0] == pytest.approx(100)
     assert fit.accuracy().loc["index"].tolist() == pytest.approx([0, 1, 0])
@@ -110,15 +110,15 @@ def test_predict_continues_the_index(tables):
     assert reviewed["extrapolated"].idxmax() == pd.Timestamp("2015-11-01")
     members = fit.members().loc["2015-07-31"]
     with pytest.warns(rz.DataWarning, match="2015-08-31 could not be held"):
-        held = fit.predict(new["price"][members.index])
-    value = tables["price"].ffill().loc["2015-08-21":, members.index] @ members["quantity"]
+        held = fit.predict(new["prices"][members.index])
+    value = tables["prices"].ffill().loc["2015-08-21":, members.index] @ members["quantity"]
     np.testing.assert_allclose(held["index"], value / fit.reviews()["divisor"].iloc[-1])
     assert held["extrapolated"].idxmax() == pd.Timestamp("2015-09-01")
     assert held["market"].isna().all()
     with pytest.raises(rz.InputError, match="lack the members 'synth01'"):
-        fit.predict(new["price"].drop(columns="synth01"))
+        fit.predict(new["prices"].drop(columns="synth01"))
     with pytest.raises(rz.InputError, match="only later dates"):
-        fit.predict(tables["price"])
+        fit.predict(tables["prices"])
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,7 @@ def test_predict_continues_the_index(tables):
     ],
 )
 def test_calendars_on_trading_days(tables, options, dates, days):
-    weekdays = cut(tables, tables["price"].index.day_of_week < 5)
+    weekdays = cut(tables, tables["prices"].index.day_of_week < 5)
     model = rz.MarketIndex(**weekdays, **options)
     assert list(model.classical().sizes().index.strftime("%m-%d")) == dates
     assert model._market.windows[0].rows.size == days
@@ -141,13 +141,13 @@ def test_calendars_on_trading_days(tables, options, dates, days):
 
 def test_a_friday_close_ends_a_month_only_if_the_weekend_is_shut(tables):
     tables = cut(tables, slice("2015-10-30"))
-    weekdays = cut(tables, tables["price"].index.day_of_week < 5)
+    weekdays = cut(tables, tables["prices"].index.day_of_week < 5)
     assert [len(rz.MarketIndex(**x).classical().sizes()) for x in (tables, weekdays)] == [2, 3]
 
 
 def test_overlapping_windows_and_time_zones_survive_saving(tables, tmp_path):
     zoned = {name: table.tz_localize("Asia/Tokyo") for name, table in tables.items()}
-    fit = rz.MarketIndex(**zoned, window=6, step=20).fit(**QUICK)
+    fit = rz.MarketIndex(**zoned, window=6, size_step=20).fit(**QUICK)
     loaded = rz.load(fit.save(tmp_path / "fit.nc"))
     pd.testing.assert_frame_equal(loaded.levels(), fit.levels())
     assert str(loaded.levels().index.tz) == "Asia/Tokyo"
@@ -159,6 +159,7 @@ def test_overlapping_windows_and_time_zones_survive_saving(tables, tmp_path):
 def test_a_long_table_gives_the_same_index(tables):
     long = pd.DataFrame({name: table.stack() for name, table in tables.items()}).dropna()
     long = long.rename_axis(["day", "coin"]).reset_index().sample(frac=1, random_state=0)
+    long = long.rename(columns={"prices": "price"})
     options = {"preset": "LCRIX", "date": "day", "columns": {"asset": "coin"}}
     ours = rz.MarketIndex(long, **options).classical().levels()
     np.testing.assert_allclose(ours, rz.MarketIndex(**tables, preset="LCRIX").classical().levels())
@@ -167,24 +168,30 @@ def test_a_long_table_gives_the_same_index(tables):
 
 
 def test_the_two_rules_for_gaps(tables):
-    tables["price"].loc["2015-05-31", "synth02"] = np.nan
-    tables["price"].loc["2015-05-10":"2015-05-11", "synth03"] = np.nan
+    tables["prices"].loc["2015-05-31", "synth02"] = np.nan
+    tables["prices"].loc["2015-05-10":"2015-05-11", "synth03"] = np.nan
     strict, text = (rz.MarketIndex(**tables, eligibility=rule) for rule in ("month", "day"))
     pair = {"synth02", "synth03"}
     assert not pair & set(strict.classical().members().loc["2015-05-31"].index)
+    left_out = strict.excluded().loc["2015-05-31"]
+    assert left_out.loc[sorted(pair), "days"].tolist() == [1, 2]
+    assert set(left_out["reason"]) == {"blank or zero in prices"}
+    priced = tables["prices"].loc["2015-05"].notna().any().sum()
+    assert len(left_out) == priced - strict.classical().reviews().loc["2015-05-31", "eligible"]
+    assert not pair & set(text.excluded().index.unique("asset"))
     assert pair <= set(text.classical().members().loc["2015-05-31"].index)
     for basket, _ in text._market.stretches(list(text._market.calendar.windows)[1]):
-        assert pair & set(tables["price"].columns[basket.assets]) == {"synth02"}
+        assert pair & set(tables["prices"].columns[basket.assets]) == {"synth02"}
 
 
 def test_zero_stale_and_dead_prices_are_counted_and_reported(tables):
-    price = tables["price"]
+    price = tables["prices"]
     price.loc["2015-06-03":"2015-06-05", "synth01"] = 0
     price.loc["2015-08-02":"2015-08-11", "synth02"] = price.loc["2015-08-01", "synth02"]
     price.loc["2015-09-21":, "synth03"] = np.nan
     with pytest.warns(rz.DataWarning, match=r"zero prices.*: 3, .*stale prices.*: 6, "):
         model = rz.MarketIndex(**tables)
-    assert model.quality.loc["synth03", "last"] == pd.Timestamp("2015-09-20")
+    assert model.quality().loc["synth03", "last"] == pd.Timestamp("2015-09-20")
     assert any("zero prices" in note for note in model._notes)
     fit = model.fit(**QUICK)
     members = fit.members()
@@ -196,21 +203,32 @@ def test_zero_stale_and_dead_prices_are_counted_and_reported(tables):
     assert "worthless" in topics(fit)["stale members"]
 
 
+def test_a_member_without_a_last_price_is_valued_at_its_next(tables):
+    whole = tables["prices"].columns[tables["prices"].notna().all()]
+    tables = {name: table[whole] for name, table in tables.items()}
+    price = tables["prices"]
+    price.loc["2015-09-30", "synth03"] = np.nan
+    price.loc["2015-10-01", "synth03"] = price.loc["2015-09-29", "synth03"] / 2
+    fit = rz.MarketIndex(**tables).fit(**QUICK)
+    weight = fit.members().loc[("2015-08-31", "synth03"), "unquoted_weight"]
+    assert f"stand {weight / 2:.2%} lower" in topics(fit)["stale members"]
+
+
 def test_a_jump_and_a_failed_record_are_flagged(tables):
     assert not {"jumps", "track record"} & set(topics(rz.MarketIndex(**tables).fit(**QUICK)))
-    jumped = tables["price"].copy()
+    jumped = tables["prices"].copy()
     jumped.loc["2015-06-10", jumped.columns[25:]] *= 5
     assert (
         "2015-07-31" in topics(rz.MarketIndex(jumped, tables["market_cap"]).fit(**QUICK))["jumps"]
     )
-    moves = np.log(tables["price"].ffill()).diff().fillna(0)
+    moves = np.log(tables["prices"].ffill()).diff().fillna(0)
     wilder = np.exp(moves.mul(np.geomspace(0.02, 1, len(moves)), axis=0).cumsum())
     assert "track record" in topics(rz.MarketIndex(wilder, tables["market_cap"]).fit(**QUICK))
 
 
 def test_accuracy_follows_its_definitions(tables):
     paper = rz.MarketIndex(**tables).classical()
-    official = tables["price"]["synth02"].rename("official")
+    official = tables["prices"]["synth02"].rename("official")
     row = paper.accuracy(official, monthly=True).loc[("2015-06", "official")]
     market = paper.levels().loc["2015-05-31":"2015-06-30", "market"]
     ours = 1000 * official[market.index] / official["2015-04-30"]
@@ -226,14 +244,14 @@ def test_accuracy_follows_its_definitions(tables):
     [
         (lambda t: {"market_cap": None, "volume": None}, "needs market_cap"),
         (lambda t: {"volume": None, "preset": "LCRIX"}, "needs volume"),
-        (lambda t: {"price": t["price"].pct_change()}, "synth01.*not returns"),
+        (lambda t: {"prices": t["prices"].pct_change()}, "synth01.*not returns"),
         (lambda t: {"market_cap": t["market_cap"].iloc[:, 1:]}, "market_cap lacks: 'synth01'"),
         (lambda t: {"volume": t["volume"].iloc[1:]}, "volume lacks: 2015-01-01"),
         (lambda t: {"market_cap": 0 * t["market_cap"]}, "No asset is eligible on 2015-01-31"),
         (lambda t: cut(t, slice("2015-04-15")), "longer history"),
         (lambda t: {name: x.iloc[::7] for name, x in t.items()}, "daily prices"),
         (lambda t: {"tolerance": 0.5}, "For 0.5% pass 0.005"),
-        (lambda t: {"fixed_k": 10, "start": 5}, "Leave out start"),
+        (lambda t: {"size": 10, "min_size": 5}, "Leave out min_size"),
         (lambda t: {"preset": "CRIKS"}, "Did you mean 'CRIX'"),
         (lambda t: {"reviews": ["soon"]}, "soon"),
         (lambda t: {"priors": {"nu": {"p": 0.5}}}, "sum to 1"),
@@ -272,7 +290,7 @@ def test_the_papers_accuracy_and_weights(coins):
     assert levels["index"].iloc[-1] == pytest.approx(2021.6, rel=0.005)
     bitcoin = levels.loc["2014-08":"2015-01", "largest_weight"].resample("ME").mean()
     assert bitcoin.tolist() == pytest.approx([0.96, 0.94, 0.93, 0.92, 0.85, 0.82], abs=0.01)
-    assert coins.quality["zero_prices"].sum() == 27
+    assert coins.quality()["zero_prices"].sum() == 27
 
 
 def test_the_posterior_on_the_papers_third_window(coins):

@@ -141,8 +141,8 @@ def test_faulty_quotes_are_counted_and_reported(quotes, build):
     with pytest.warns(rz.DataWarning, match="2 outside arbitrage bounds, 1 crossed.*row 2"):
         model = build(quotes=quotes)
     bounds = "outside arbitrage bounds"
-    assert model.excluded["reason"].tolist() == ["no bid", "missing", "crossed", bounds, bounds]
-    assert model.excluded.index.tolist() == [0, 1, 2, 3, 4]
+    assert model.excluded()["reason"].tolist() == ["no bid", "missing", "crossed", bounds, bounds]
+    assert model.excluded().index.tolist() == [0, 1, 2, 3, 4]
     assert f"1 crossed and 2 {bounds}" in topics(model)["quotes"].message
     with pytest.raises(rz.InputError, match="1 crossed"):
         build(quotes=quotes, invalid="raise")
@@ -173,9 +173,8 @@ def test_findings_name_what_limits_the_fit(fit, build):
         levels.classical(penalty=1000)
 
 
-def test_the_report_says_that_the_examples_quotes_are_simulated(fit):
-    assert "simulated" in repr(fit)
-    assert "simulated" in next(iter(fit._answer()))
+def test_the_example_says_that_its_quotes_are_synthetic(fit):
+    assert "quotes are synthetic" in repr(fit)
 
 
 def test_unusable_input_is_refused(model, quotes, build):

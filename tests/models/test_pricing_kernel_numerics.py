@@ -79,7 +79,7 @@ def test_the_penalty_runs_from_the_history_to_least_squares(divergence):
     flat = free.classical(penalty=1e14, divergence=divergence, resamples=2)
     np.testing.assert_allclose(flat.kernel()["kernel"], 1, atol=1e-5)
     tight = model.classical(penalty=0, divergence=divergence)
-    assert tight.weights @ tight.weights.index == pytest.approx(model.forward, rel=1e-9)
+    assert tight.weights() @ tight.weights().index == pytest.approx(model.forward, rel=1e-9)
     chain, nodes = model._chain, model._history.sample
     rows = np.vstack(
         [model._history.on_sample().design(chain.strikes), 1e6 + 0 * nodes, 1e3 * nodes]

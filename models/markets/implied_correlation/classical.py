@@ -13,7 +13,7 @@ from ....datasets.errors import NotApplicableError
 from ....datasets.tables import Table
 from ....inference.classical import Classical, wald_table
 from ....inference.draws import PROB, label
-from ....inference.plots import Plot
+from ....inference.plots import ORANGE, Plot
 from ....inference.report.blocks import Block, TableBlock
 from . import dispersion, realised, smoother, views
 from .dynamics import Autoregression, unit_roots
@@ -92,10 +92,10 @@ class KernelFactors(Classical):
         return np.tanh(table).assign(se=table["se"] / np.cosh(table["estimate"]) ** 2)
 
     def predict(
-        self, points: Table | None = None, *, horizon: int = 1, prob: float = PROB
+        self, data: Table | None = None, *, horizon: int = 1, prob: float = PROB
     ) -> pd.DataFrame:
         """The surface on each of the next `horizon` days, labelled as in `fit.predict`."""
-        u, table = self._model._targets(points, horizon)
+        u, table = self._model._targets(data, horizon)
         y, sd = (x[1:].ravel() for x in self._moments(u, horizon))
         reach = special.ndtri((1 + options.probability("prob", prob)) / 2) * sd
         ends = {"estimate": np.tanh(y), "lower": np.tanh(y - reach), "upper": np.tanh(y + reach)}
@@ -182,7 +182,7 @@ class KernelFactors(Classical):
         shown = {
             "strings": Plot(self._plot_strings, views.STRINGS),
             "factors": Plot(partial(views.factors, market, surfaces, found.shares), views.FACTORS),
-            "scores": Plot(partial(views.scores, market.days, found.scores), views.SCORES),
+            "scores": Plot(partial(views.scores, market.days, found.scores, ORANGE), views.SCORES),
         }
         if (basket := self._model._basket) is not None and len(table := self.regimes()):
             caption = "Realised correlation against the index's volatility, with one break."
@@ -190,6 +190,10 @@ class KernelFactors(Classical):
         return shown
 
     def _details(self) -> Iterator[Block]:
+        yield (
+            "The classical intervals take the surfaces as known. Kernels are rough at the edges, "
+            "so at the longest and shortest maturities the two can differ by more than they allow."
+        )
         yield TableBlock(self.factors(), "The factors' shares of variance, and ADF tests.")
         yield TableBlock(self.lag_order(), "Criteria for the VAR's order. Smaller is better.")
         order = self.autoregression().index.unique("term")

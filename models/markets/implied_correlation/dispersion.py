@@ -166,7 +166,7 @@ def _hedges(market: Market, tenor: float, forecast: np.ndarray) -> pd.DataFrame:
 _STRATEGIES = {"forecast": ["always", "selective"], "paper": ["unhedged", "naive", "advanced"]}
 _TITLES = {
     "forecast": "Payoffs after costs, of entering every day, or only when a gain was expected. "
-    "Each decision uses the data up to its day.",
+    "Each decision uses the data up to its day, and a day skipped counts as zero.",
     "paper": "The paper's hedges, before costs. They cannot be traded: each is sized on the day "
     "before expiry, yet struck at inception.",
 }
@@ -177,13 +177,16 @@ class DispersionBacktest:
     """A trade opened on each day at each tenor. Payoffs are in squared volatility points."""
 
     timing: str
-    trades: pd.DataFrame
-    """By tenor and opening date, with a column for each strategy; missing until a trade expires."""
+    _trades: pd.DataFrame
+
+    def trades(self) -> pd.DataFrame:
+        """By tenor and opening date, with a column for each strategy; missing until expiry."""
+        return self._trades.copy()
 
     def summary(self) -> pd.DataFrame:
         """Each strategy's payoffs. `windows` counts the non-overlapping trades behind them."""
         rows = {}
-        for tenor, trades in self.trades.groupby("tenor"):
+        for tenor, trades in self._trades.groupby("tenor"):
             for name in _STRATEGIES[self.timing]:
                 payoffs = trades[name].dropna()
                 count = (
@@ -202,15 +205,17 @@ class DispersionBacktest:
         if self.timing != "paper":
             raise NotApplicableError('Only the paper\'s timing hedges: use timing="paper".')
         table = (
-            self.trades["hedge_error"].groupby("tenor").agg(["min", "max", "mean", "std", "median"])
+            self._trades["hedge_error"]
+            .groupby("tenor")
+            .agg(["min", "max", "mean", "std", "median"])
         )
-        absolute = self.trades["naive"].abs().groupby("tenor").mean()
+        absolute = self._trades["naive"].abs().groupby("tenor").mean()
         return table.rename(columns={"std": "sd"}).assign(absolute=absolute)
 
     def plot(self) -> plots.Figure:
         """Cumulative payoffs, by opening date."""
         with plots.style():
-            return views.cumulative(self.trades[_STRATEGIES[self.timing]])
+            return views.cumulative(self._trades[_STRATEGIES[self.timing]])
 
     def _blocks(self) -> Iterator[Block]:
         yield TableBlock(self.summary(), f"{_TITLES[self.timing]} In squared volatility points.")

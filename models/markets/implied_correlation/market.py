@@ -107,6 +107,15 @@ class Market:
     def centre(self) -> float:
         return float(self.y[self.day < self.training].mean())
 
+    def excluded(self) -> pd.DataFrame:
+        """The faults among `filters`, with the size of their unit."""
+        table = self.filters.reset_index()
+        table["read"] = table["unit"].map(self.filters.xs("read", level="reason"))
+        table["kept"] = table["reason"].str.endswith(" (kept)")
+        table["reason"] = table["reason"].str.removesuffix(" (kept)")
+        faults = (table["count"] > 0) & ~table["reason"].isin(["read", "used"])
+        return table[faults].set_index(["unit", "reason"])
+
     def outside(self, moneyness: np.ndarray, maturity: np.ndarray) -> np.ndarray:
         """Where the surface is held flat, since the training days had no points that far out."""
         (left, right), (short, long) = (scale.values[[0, -1]] for scale in self.scales)
@@ -301,7 +310,7 @@ def assemble(
             trades, premiums, struck = _trades(by_tenor, days, basket, settings)
             counts |= struck
     if faults := describe(counts):
-        warn(f"Faults in the data: {faults}. See model.filters().")
+        warn(f"Faults in the data: {faults}. See model.excluded().")
     filters = pd.Series(counts, name="count").rename_axis(["unit", "reason"])
     return Market(days, points, settings.training, tenors, trades, premiums, filters)
 

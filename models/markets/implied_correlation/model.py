@@ -95,6 +95,12 @@ class ImpliedCorrelation(Model[CorrelationFit]):
             "The covariance is smoothed from residuals, and negative eigenvalues are dropped.",
             "The premium tests allow for overlapping windows.",
         ),
+        coverage=(
+            "In simulations, 90% intervals held the truth about 90% of the time. With errors "
+            "shared within an expiry, that for the noise level held it only 76% of the time.",
+            "The shortfall knows only the past on record: on real returns through two crises, "
+            "trades passed their 99% value at risk 4 to 5% of the time.",
+        ),
         engines={
             "gibbs": Engine(
                 "Blocked Gibbs sampling: all days' scores, then the surfaces, then their VAR.",
@@ -208,9 +214,7 @@ class ImpliedCorrelation(Model[CorrelationFit]):
         """A synthetic market of the paper's size: no real one may be redistributed."""
         design: dict[str, Any] = {"days": 46, "stocks": 2, "expiries": 3, "strikes": 3}
         design |= {"member_strikes": 2, "training": 40, "tenors": TENORS[0], "factors": 1}
-        model = cls.simulate(seed=0, **design if small else {})[0]
-        model._notes.append("These quotes and closes are synthetic.")
-        return model
+        return cls.simulate(seed=0, **design if small else {})[0]
 
     @classmethod
     def simulate(
@@ -244,6 +248,7 @@ class ImpliedCorrelation(Model[CorrelationFit]):
             options.choice("quoted", quoted, ("iv", "price")) == "price",
         )
         model = cls(**world.tables, training=training, **settings)
+        model._synthetic = "The market is synthetic: its quotes and closes are simulated."
         found, weights = model._market, world.tables["weights"]["weight"].to_numpy()
         truth: Truth = {
             "implied": np.tanh(world.surface(days - 1, 1.0, found.tenors)),
@@ -276,9 +281,9 @@ class ImpliedCorrelation(Model[CorrelationFit]):
         points = self._market.points.rename(columns={"day": "date"})
         return points.assign(date=self._days[self._market.day])
 
-    def filters(self) -> pd.Series:
-        """How many quotes, points, closes and trades were read, dropped by reason, and used."""
-        return self._market.filters.copy()
+    def excluded(self) -> pd.DataFrame:
+        """By unit and reason: the `count` left out, or `kept` despite it, of those `read`."""
+        return self._market.excluded()
 
     def classical(
         self,
@@ -310,7 +315,10 @@ class ImpliedCorrelation(Model[CorrelationFit]):
         return KernelFactors(self, pair, count, order)
 
     def to_pymc(self) -> Any:
-        """The surface's posterior, unoriented and without trades. NUTS diverges at a unit root."""
+        """The surface's posterior, unoriented and without trades.
+
+        NUTS diverges on the default priors, which let the VAR near a unit root: use `fit()`.
+        """
         return sampler.pymc_model(self._market, self._problem, self._beliefs)
 
     def prior_predictive(self, *, draws: int = 500, seed: int | None = None) -> xr.DataTree:
@@ -370,12 +378,12 @@ class ImpliedCorrelation(Model[CorrelationFit]):
         grid = np.array(_MONEYNESS)
         return grid[~self._market.outside(grid, np.array(self._market.tenors[0]))]
 
-    def _targets(self, points: Table | None, horizon: int) -> tuple[np.ndarray, pd.DataFrame]:
+    def _targets(self, data: Table | None, horizon: int) -> tuple[np.ndarray, pd.DataFrame]:
         """Where to forecast: on the unit square, and as a table by date and point."""
         found, horizon = self._market, options.integer("horizon", horizon)
         where = pd.DataFrame({"maturity": found.tenors, "moneyness": 1.0})
-        if points is not None:
-            where = tables.read_points(as_table(points, "points"), self._columns)
+        if data is not None:
+            where = tables.read_points(as_table(data, "data"), self._columns)
         moneyness, maturity = where["moneyness"].to_numpy(), where["maturity"].to_numpy()
         if (outside := found.outside(moneyness, maturity)).any():
             warn(

@@ -15,6 +15,13 @@ def trading_days(maturity: float) -> int:
     return max(round(YEAR * maturity), 1)
 
 
+def tenor_name(maturity: float) -> str:
+    """In months where that is about whole, and otherwise in days."""
+    if (months := round(12 * maturity)) and abs(12 * maturity - months) < 0.05:
+        return f"{months} month{'s' * (months > 1)}"
+    return f"{365 * maturity:.3g} days" if maturity < 1 else f"{maturity:g} years"
+
+
 def cross_variance(volatility: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """C(σ): the basket's variance per unit of correlation. Members lie along the last axis."""
     parts = np.where(weights > 0, weights * volatility, 0.0)

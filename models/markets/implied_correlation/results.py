@@ -1,7 +1,7 @@
 """What the posterior says: the surface ahead, today's trade, and how past forecasts fared."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,7 +24,7 @@ from .classical import accuracy_table
 from .draws import DIMS, Draws
 from .market import BY_DESIGN, describe
 from .problem import basis
-from .realised import trading_days
+from .realised import tenor_name, trading_days
 
 if TYPE_CHECKING:
     from .model import ImpliedCorrelation
@@ -56,13 +56,13 @@ class CorrelationFit(Fit["ImpliedCorrelation"]):
         return Draws(**{name: stacked(self.posterior[name]) for name in DIMS})
 
     def predict(
-        self, points: Table | None = None, *, horizon: int = 1, prob: float = PROB
+        self, data: Table | None = None, *, horizon: int = 1, prob: float = PROB
     ) -> pd.DataFrame:
         """The implied correlation on each of the next `horizon` days, without quote noise.
 
-        `points` holds `moneyness` and `maturity`; by default, at the money at each tenor.
+        `data` holds `moneyness` and `maturity`; by default, at the money at each tenor.
         """
-        u, table = self.model._targets(points, horizon)
+        u, table = self.model._targets(data, horizon)
         size = 8 * self._draw_count * len(table)
         check_size("draw_bytes", size, "The forecasts", "Ask for fewer points or days")
         y = self._draws.surface(u, self._draws.ahead(horizon, self.run.rng("forecast")))
@@ -93,7 +93,7 @@ class CorrelationFit(Fit["ImpliedCorrelation"]):
         market, tail = self.model._market, 1 - options.probability("level", level)
         trades, rows = dispersion.trades_of(market), {}
         if "payoff" not in self.posterior:
-            raise NotApplicableError("No trade can be struck on the last day: see filters().")
+            raise NotApplicableError("No trade can be struck on the last day: see excluded().")
         for tenor in dispersion.open_tenors(market):
             payoff, rho = (
                 stacked(self.posterior[x].sel(tenor=tenor)) for x in ("payoff", "realised")
@@ -146,19 +146,25 @@ class CorrelationFit(Fit["ImpliedCorrelation"]):
         table = self.predict().droplevel(["date", "moneyness"]).drop(columns="extrapolated")
         table.insert(0, "implied", stacked(self.posterior["implied"]).mean(axis=0))
         return TableBlock(
-            table.rename(columns={"mean": "forecast"}),
+            table.rename(tenor_name).rename(columns={"mean": "forecast"}),
             f"At-the-money implied correlation on {quote(self.model._days[-1])}, and its forecast "
-            f"for the next day with a {PROB:.0%} interval. Maturities are in years.",
+            f"for the next day with a {PROB:.0%} interval.",
         )
 
     def _headline(self) -> TableBlock:
         if "payoff" not in self.posterior:
             return self._surface_table()
+        table = self.decision().rename(tenor_name)
+        table["p_loss"] = table["p_loss"].map("{:.0%}".format)
+        for name in ("cost", "payoff", "shortfall", "worst", "windows"):
+            table[name] = table[name].map("{:,.1f}".format)
+        names = {"strike": "correlation sold", "realised": "expected", "payoff": "expected payoff"}
+        names |= {"p_loss": "chance of a loss", "shortfall": "95% shortfall"}
+        names |= {"worst": "worst past loss", "windows": "separate past trades"}
         return TableBlock(
-            self.decision(),
-            f"Selling index variance against the members' on {quote(self.model._days[-1])}: the "
-            "correlation struck and expected; then the expected payoff, chance of a loss, 95% "
-            "expected shortfall and worst past loss, after costs, in squared volatility points.",
+            table.rename(columns=names),
+            f"Selling index variance against the members' on {quote(self.model._days[-1])}. "
+            "Amounts are in squared volatility points, and payoffs and losses are after costs.",
         )
 
     def _advice(self) -> str:
@@ -168,24 +174,23 @@ class CorrelationFit(Fit["ImpliedCorrelation"]):
         best = entered.loc[entered["windows"].idxmax()]
         return (
             f"Selling index variance against the members' is expected to pay at {len(entered)} of "
-            f"{len(table)} tenors: at {best.name:g} years, the best attested, "
+            f"{len(table)} tenors. At {tenor_name(best.name)}, with the longest record, expect "
             f"{best['payoff']:,.0f} squared volatility points after costs, with a "
             f"{best['p_loss']:.0%} chance of a loss and a 95% expected shortfall of "
-            f"{best['shortfall']:,.0f}."
+            f"{best['shortfall']:,.0f}. A crisis can cost several times that."
         )
 
     def _answer(self) -> Iterator[Block]:
-        if "payoff" in self.posterior:
-            yield from (self._advice(), self._payoff_plot(), self._headline())
-            yield "The shortfall knows only the past on record. A crisis can cost several times it."
-        surface = self._surface_table()
-        row = surface.table.iloc[np.abs(surface.table.index - 0.25).argmin()]
+        surface, tenors = self._surface_table(), np.array(self.model._market.tenors)
+        row = surface.table.iloc[np.abs(tenors - 0.25).argmin()]
         yield (
-            f"At-the-money options of {row.name:g} years price in a correlation of "
-            f"{row['implied']:.2f}. With {PROB:.0%} probability, the next day's will lie between "
-            f"{row['lower']:.2f} and {row['upper']:.2f}."
+            f"At-the-money options of {row.name} price in a correlation of {row['implied']:.2f}. "
+            f"With {PROB:.0%} probability, the next day's will lie between {row['lower']:.2f} and "
+            f"{row['upper']:.2f}."
         )
-        yield surface
+        if "payoff" in self.posterior:
+            yield from (self._advice(), self._plots()["payoff"], self._headline())
+        yield from (self._plots()["forecast"], surface)
 
     def _checks(self) -> Iterator[Block]:
         market = self.model._market
@@ -194,18 +199,21 @@ class CorrelationFit(Fit["ImpliedCorrelation"]):
             f"Day-ahead forecasts of the quoted correlations, from fits to the first "
             f"{market.training} days. Coverage is of {PROB:.0%} bands, for points and daily means.",
         )
-        counts = market.filters[market.filters > 0].to_frame()
-        yield TableBlock(counts, "What was read, dropped and used. Each row has its first fault.")
+        read = market.filters.xs("read", level="reason")
+        sizes = ", ".join(f"{count:,} {unit}" for unit, count in read.items())
+        if len(faults := market.excluded()):
+            yield TableBlock(
+                faults, f"Of {sizes}: what was left out, for its first fault, or kept."
+            )
+        else:
+            yield f"Nothing was left out of {sizes}."
         if market.trades is not None:
             yield from self.backtest()._blocks()
             yield from self.backtest("paper")._blocks()
 
-    def _payoff_plot(self) -> Plot:
+    def _plot_payoff(self) -> Figure:
         draws = self.posterior["payoff"]
-        by_tenor = dict(zip(draws["tenor"].to_numpy(), stacked(draws).T, strict=True))
-        return Plot(
-            partial(views.payoffs, by_tenor), "What a trade opened on the last day may pay."
-        )
+        return views.payoffs(dict(zip(draws["tenor"].to_numpy(), stacked(draws).T, strict=True)))
 
     def _plot_forecast(self, horizon: int = 21, days: int = 126) -> Figure:
         market, recent = self.model._market, slice(-options.integer("days", days), None)
@@ -234,6 +242,10 @@ class CorrelationFit(Fit["ImpliedCorrelation"]):
             "factors": Plot(self._plot_factors, views.FACTORS),
             "scores": Plot(lambda: views.scores(days, self._draws.Z.mean(axis=0)), views.SCORES),
         }
+        if "payoff" in self.posterior:
+            shown["payoff"] = Plot(
+                self._plot_payoff, "What a trade opened on the last day may pay."
+            )
         if self.model._market.trades is not None:
             shown["backtest"] = Plot(
                 lambda timing="forecast": self.backtest(timing).plot(),
@@ -241,11 +253,6 @@ class CorrelationFit(Fit["ImpliedCorrelation"]):
                 check=True,
             )
         return shown
-
-    def _all_plots(self) -> dict[str, Plot]:
-        """With the payoffs, which the report shows ahead of its tables."""
-        payoff = {"payoff": self._payoff_plot()} if "payoff" in self.posterior else {}
-        return super()._all_plots() | payoff
 
     def _monitored(self) -> xr.Dataset:
         """Without the shares of factors too small to matter, which drift but change no answer."""
@@ -282,14 +289,14 @@ class CorrelationFit(Fit["ImpliedCorrelation"]):
         grave = (counts > 0.05 * read) | reasons.str.contains("split|regime")
         if faults := describe(counts[grave].to_dict(), (*BY_DESIGN, "no swap strikes")):
             message = f"The filters found {faults}."
-            yield Finding("caution", "data", message, "See model.filters(), and check the source.")
+            yield Finding("caution", "data", message, "See model.excluded(), and check the source.")
         if market.day[-1] < len(market.days) - 1:
             yield Finding(
                 "caution",
                 "last day",
                 f"No point is usable after {quote(market.days[market.day[-1]])}, so the last day's "
                 "surface is itself a forecast.",
-                "See model.filters().",
+                "See model.excluded().",
             )
         beyond = market.outside(*market.points[["moneyness", "maturity"]].to_numpy().T).mean()
         if beyond > 0.02:
@@ -305,18 +312,19 @@ class CorrelationFit(Fit["ImpliedCorrelation"]):
                 "no trade",
                 f"At the tenors {listing(closed)}, the last day has no swap strikes, or they imply "
                 "a correlation of 1 or more.",
-                "See backtest().trades, and pass swaps if you have them.",
+                "See backtest().trades(), and pass swaps if you have them.",
             )
         windows = {tenor: dispersion.windows(market, tenor) for tenor in struck}
-        if few := [f"{n:.1f} at {t:g}" for t, n in windows.items() if n < _FEWEST_WINDOWS]:
+        few = [f"{n:.1f} at {tenor_name(t)}" for t, n in windows.items() if n < _FEWEST_WINDOWS]
+        if few:
             yield Finding(
                 "caution",
                 "short record",
                 f"Fewer than {_FEWEST_WINDOWS} non-overlapping trades have expired: "
-                f"{', '.join(few)} years. Those tenors' payoffs and risks lean on the prior.",
+                f"{', '.join(few)}. Those tenors' payoffs and risks lean on the prior.",
                 "Add history, or rely on the shorter tenors.",
             )
-        for tenor, ranks in self.backtest().trades["rank"].dropna().groupby("tenor"):
+        for tenor, ranks in self.backtest().trades()["rank"].dropna().groupby("tenor"):
             count = len(ranks) / trading_days(tenor)
             breaches = [
                 f"{np.mean(ranks < p):.0%} breached their {1 - p:.0%} VaR"
@@ -327,7 +335,7 @@ class CorrelationFit(Fit["ImpliedCorrelation"]):
                 yield Finding(
                     "caution",
                     "trade losses",
-                    f"Of past trades at {tenor:g} years, {', and '.join(breaches)}.",
+                    f"Of past trades at {tenor_name(tenor)}, {', and '.join(breaches)}.",
                     "Treat that tenor's shortfall as too low, and set limits by its worst loss.",
                 )
 

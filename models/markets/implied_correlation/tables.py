@@ -136,7 +136,7 @@ def calendar(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
 
 
 def read_points(table: pd.DataFrame, columns: Columns) -> pd.DataFrame:
-    return _read(table, "points", ["maturity", "moneyness"], [], columns)
+    return _read(table, "data", ["maturity", "moneyness"], [], columns)
 
 
 def read_closes(table: Any, columns: Columns) -> tuple[pd.DataFrame, list[str]]:

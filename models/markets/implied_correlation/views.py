@@ -10,9 +10,20 @@ from matplotlib.ticker import MaxNLocator
 
 from ....datasets.errors import InputError, quote
 from ....inference.draws import PROB, interval
-from ....inference.plots import BLUE, GREEN, GREY, ORANGE, RED, Figure, panels
+from ....inference.plots import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    Figure,
+    in_percent,
+    legend,
+    panels,
+    ribbon,
+)
 from .market import Basket, Market
-from .realised import realised_pairs
+from .realised import realised_pairs, tenor_name
 
 STRINGS = "One day's implied correlations, a string for each expiry, over the fitted surface."
 FACTORS = "The mean surface, as a correlation, and the orthonormal shapes in which atanh ρ moves."
@@ -21,10 +32,6 @@ SCORES = "The factors' daily scores, and their autocorrelations."
 
 def factor_labels(count: int) -> pd.Index:
     return pd.RangeIndex(1, count + 1, name="factor")
-
-
-def _legend(figure: Figure, axis: Any) -> None:
-    figure.legend(*axis.get_legend_handles_labels(), loc="outside upper left", ncols=5)
 
 
 def strings(market: Market, curves: Callable[[int, np.ndarray], np.ndarray], date: Any) -> Figure:
@@ -41,7 +48,8 @@ def strings(market: Market, curves: Callable[[int, np.ndarray], np.ndarray], dat
         x = np.linspace(points["moneyness"].min(), points["moneyness"].max(), 40)
         rho = np.tanh(curves(day, market.unit(x, maturity)))
         name = f"{maturity * 365:.0f} days" if number % -(-len(groups) // 10) == 0 else None
-        axis.fill_between(x, *interval(rho), color=color, alpha=0.2, linewidth=0)
+        lower, upper = interval(rho)
+        ribbon(axis, x, lower, upper, color)
         axis.plot(x, rho.mean(axis=0), color=color, label=name)
         axis.plot(points["moneyness"], points["rho"], "o", color=color, markersize=2.5)
     axis.set(title=quote(date), xlabel="Strike over forward", ylabel="Implied correlation")
@@ -71,16 +79,17 @@ def factors(
     return figure
 
 
-def scores(days: pd.DatetimeIndex, values: np.ndarray) -> Figure:
+def scores(days: pd.DatetimeIndex, values: np.ndarray, color: str = BLUE) -> Figure:
+    from statsmodels.tsa.stattools import acf
+
     figure, axes = panels(
         2 * values.shape[1], columns=2, height=1.35, width_ratios=[3, 1], sharex="col"
     )
     lags = np.arange(1, 21)
     for number, (z, path, side) in enumerate(zip(values.T, axes[::2], axes[1::2], strict=True), 1):
-        path.plot(days, z, linewidth=0.8)
+        path.plot(days, z, color=color, linewidth=0.8)
         path.set_title(f"Factor {number}")
-        z = z - z.mean()
-        side.bar(lags, [z[lag:] @ z[:-lag] / (z @ z) for lag in lags], color=GREY)
+        side.bar(lags, acf(z, nlags=lags[-1])[1:], color=GREY)
         side.set_ylim(top=1)
     axes[1].set_title("Autocorrelation")
     axes[-1].set_xlabel("Lag, days")
@@ -97,6 +106,7 @@ def regimes(basket: Basket, table: pd.DataFrame) -> Figure:
         slopes = np.array([line["slope_below"], 0, line["slope_above"]])
         axis.plot(x, line["correlation"] + slopes * (x - x[1]), "o-", color=ORANGE, markevery=[1])
         axis.set(title=window, xlabel="Index volatility")
+        in_percent(axis.xaxis)
     axes[0].set_ylabel("Realised correlation")
     return figure
 
@@ -108,12 +118,10 @@ def fans(history: pd.DataFrame, forecast: pd.DataFrame) -> Figure:
         ahead = forecast.xs(tenor, level="maturity").droplevel("moneyness")
         axis.plot(past, color=GREY, linewidth=1, label="fitted")
         axis.plot(ahead["mean"], color=BLUE, label="forecast")
-        band = {"color": BLUE, "alpha": 0.2, "linewidth": 0, "label": f"{PROB:.0%} band"}
-        axis.fill_between(ahead.index, ahead["lower"], ahead["upper"], **band)
-        axis.set_title(f"Tenor {tenor:g}")
+        ribbon(axis, ahead.index, ahead["lower"], ahead["upper"], label=f"{PROB:.0%} band")
+        axis.set_title(f"Maturity {tenor_name(tenor)}")
     figure.supylabel("At-the-money implied correlation", fontsize=9)
-    _legend(figure, axes[0])
-    return figure
+    return legend(figure)
 
 
 def payoffs(draws: dict[float, np.ndarray]) -> Figure:
@@ -124,7 +132,7 @@ def payoffs(draws: dict[float, np.ndarray]) -> Figure:
         edges = width * np.arange(np.floor(low / width), np.ceil(high / width) + 1)
         for side, color in ((values < 0, RED), (values >= 0, BLUE)):
             axis.hist(values[side], edges, color=color)
-        axis.set(title=f"Tenor {tenor:g}: {np.mean(values < 0):.0%} lose", yticks=[])
+        axis.set(title=f"{tenor_name(tenor)}: {np.mean(values < 0):.0%} lose", yticks=[])
     figure.supxlabel("Payoff after costs, squared volatility points", fontsize=9)
     return figure
 
@@ -138,9 +146,8 @@ def cumulative(payoffs: pd.DataFrame) -> Figure:
             axis.plot(
                 values.cumsum(), color=color, label=name, linewidth=3 if color == GREY else 1.4
             )
-        axis.set_title(f"Tenor {tenor:g}" + ": no trade has expired" * table.empty)
+        axis.set_title(tenor_name(tenor) + ": no trade has expired" * table.empty)
         if table.empty:
             axis.set_axis_off()
     figure.supylabel("Cumulative payoff, squared points", fontsize=9)
-    _legend(figure, axes[0])
-    return figure
+    return legend(figure)

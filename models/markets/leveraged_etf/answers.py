@@ -13,7 +13,7 @@ from ....datasets.sizes import check_size
 from ....inference.draws import PROB
 from .dynamics import Paths
 from .measures import Outcomes
-from .record import Period, Question
+from .record import Question, Span
 
 if TYPE_CHECKING:
     from .model import LeveragedETF
@@ -24,9 +24,12 @@ type Given = float | Literal["model"] | None
 class Simulator(ABC):
     """Anything that can draw paths of the index and of the tracking error."""
 
-    model: "LeveragedETF"
     _fewest: float
     """With fewer effective sources than this, an answer is flagged as extrapolated."""
+
+    @property
+    @abstractmethod
+    def _model(self) -> "LeveragedETF": ...
 
     @abstractmethod
     def _draw(self, question: Question, count: int) -> Paths:
@@ -47,7 +50,7 @@ class Simulator(ABC):
         the index moved evenly at no cost. `effective` counts the historical windows or state paths
         that the answer rests on.
         """
-        model, prob = self.model, options.probability("prob", prob)
+        model, prob = self._model, options.probability("prob", prob)
         rows = {}
         for days in np.atleast_1d(np.asarray(horizon, dtype=object)):
             for given in np.atleast_1d(np.asarray(index_return, dtype=object)):
@@ -71,7 +74,7 @@ class Simulator(ABC):
         self, index_return: Given = "model", horizon: int | None = None, *, simulations: int = 1000
     ) -> pd.DataFrame:
         """Daily simple returns: a row for each path, and columns by "index" or "fund", then day."""
-        question, record = self._question(index_return, horizon), self.model._record
+        question, record = self._question(index_return, horizon), self._model._record
         drawn = self._checked(question, simulations)
         if record.outside(question):
             warn("The index never moved so far in so many days: these paths are extrapolated.")
@@ -81,14 +84,14 @@ class Simulator(ABC):
         columns = pd.MultiIndex.from_product([["index", "fund"], days], names=["series", "day"])
         return pd.DataFrame(np.hstack([index, fund]), columns=columns).rename_axis("path")
 
-    def assess(self, period: Period | None = None, *, simulations: int = 20_000) -> pd.Series:
-        """Whether the decay over a period, such as "2020-03" or (first, last), was unusual.
+    def assess(self, span: Span | None = None, *, simulations: int = 20_000) -> pd.Series:
+        """Whether the decay over a span, such as "2020-03" or (first, last), was unusual.
 
         `tail_probability` is the share of paths with the same index return that fall at least as
-        far short. `in_sample` says that the period was among the days fitted.
+        far short. `in_sample` says that the span was among the days fitted.
         """
-        model, record = self.model, self.model._record
-        rows = model._period if period is None else record.locate(period, model._ahead.days)
+        model, record = self._model, self._model._record
+        rows = model._span if span is None else record.locate(span, model._ahead.days)
         question, seen = record.past(rows)
         outcomes, effective = self._outcomes(question, simulations)
         values: dict[str, Any] = {"start": record.dates[rows.start], "end": seen.name}
@@ -98,11 +101,11 @@ class Simulator(ABC):
         values |= {"effective": round(effective), "in_sample": rows.start < record.known}
         values |= {"extrapolated": record.outside(question) or effective < self._fewest}
         if values["extrapolated"]:
-            warn(f"History has few moves like that of {record.span(rows)}: it is extrapolated.")
+            warn(f"History has few moves like that of {record.describe(rows)}: it is extrapolated.")
         return pd.Series(values, name=record.name)
 
     def _question(self, index_return: Any, horizon: int | None) -> Question:
-        model = self.model
+        model = self._model
         if isinstance(index_return, str) and index_return == "model":
             index_return = model._arguments["index_return"]
         return model._record.ahead(model._ahead.days if horizon is None else horizon, index_return)
@@ -115,4 +118,4 @@ class Simulator(ABC):
 
     def _outcomes(self, question: Question, simulations: int) -> tuple[Outcomes, float]:
         drawn = self._checked(question, simulations)
-        return drawn.outcomes(question, self.model._record.leverage), drawn.effective
+        return drawn.outcomes(question, self._model._record.leverage), drawn.effective

@@ -1,6 +1,6 @@
 """The thesis's procedure: kernel index paths with a given return, and kernel tracking errors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -13,6 +13,7 @@ from ....datasets import options
 from ....datasets.errors import InputError, NotApplicableError, warn
 from ....inference.classical import Classical, wald_table
 from ....inference.draws import PROB, interval, label
+from ....inference.kernels import scott
 from ....inference.plots import Plot
 from ....inference.report.blocks import Block, TableBlock
 from ....inference.sandwich import Dependence
@@ -20,7 +21,7 @@ from ....inference.threads import thread_map
 from . import views
 from .answers import Simulator
 from .dynamics import Paths
-from .kernels import Constrained, ErrorKernel, constrained, scott
+from .kernels import Constrained, ErrorKernel, constrained
 from .measures import SMC_LEVELS, YEAR, Outcomes, log_growth
 from .record import Question
 from .tracking import Errors
@@ -55,7 +56,7 @@ class KernelSimulation(Simulator, Classical):
         seed: int,
         progress: bool,
     ) -> None:
-        self.model, self._record, self._count = model, model._record, paths
+        self._source, self._record, self._count = model, model._record, paths
         self._factors, self._index_factor = factors, index_factor
         self._tracked = tracking and model._record.tracked
         self._seed, self._progress = seed, progress
@@ -81,18 +82,17 @@ class KernelSimulation(Simulator, Classical):
         scores = errors.design * (errors.values - errors.design @ slopes)[:, None]
         meat = Dependence(len(scores), lags=min(21, len(scores) // 8)).score_covariance(scores)
         se = np.sqrt(np.diag(inverse @ meat @ inverse))
-        values = [record.leverage + slopes[1], self.model._fee - YEAR * slopes[0]]
+        values = [record.leverage + slopes[1], self._model._fee - YEAR * slopes[0]]
         names = ["effective_leverage", "annual_cost"]
         return pd.concat([table, wald_table(names, values, [se[1], YEAR * se[0]], prob)])
 
-    @cached_property
     def support(self) -> pd.Series:
         """The bandwidths, and how much history stands behind the model's own question.
 
         `replay_share` is the share of days whose error came from the next historical row.
         `summed_error_ratio` is the sd of the errors' sum over the horizon, simulated over observed.
         """
-        question, rng = self.model._ahead, self._rng(2)
+        question, rng = self._model._ahead, self._rng(2)
         drawn = self._index(question, 500, rng)
         values = {"lags": self.lags, "index_bandwidth": self._windows(question.days)[1]}
         values["index_rows"] = drawn.effective
@@ -109,9 +109,9 @@ class KernelSimulation(Simulator, Classical):
         return pd.Series(values, name="value", dtype=object)
 
     def lag_table(
-        self, lags: Sequence[int] = range(9), *, window: int | None = None, simulations: int = 200
+        self, max_lags: int = 8, *, window: int | None = None, simulations: int = 200
     ) -> pd.DataFrame:
-        """For each ℓ, how well funds simulated along the index's own path match the real one.
+        """For each ℓ from 0, how well funds simulated along the index's path match the real one.
 
         Each simulation compares rolling `window`-day returns by a Kolmogorov-Smirnov test,
         and `share` is that of p ≥ 0.01. The windows overlap and the test is in sample, so these are
@@ -121,9 +121,9 @@ class KernelSimulation(Simulator, Classical):
         if not self._tracked:
             raise NotApplicableError("There are no tracking errors to lag: use a real fund.")
         days = record.daily.iloc[record.first : record.known]
-        lags = [check_lags(lag) for lag in lags]
+        lags = range(check_lags(max_lags, "max_lags") + 1)
         simulations = options.integer("simulations", simulations)
-        usual = YEAR if len(days) >= 2 * YEAR else min(self.model._ahead.days, len(days) // 2)
+        usual = YEAR if len(days) >= 2 * YEAR else min(self._model._ahead.days, len(days) // 2)
         window = options.integer("window", usual if window is None else window)
         if window > len(days) - 20:
             raise InputError(f"window={window} is too long for the fund's {len(days):,} days.")
@@ -149,6 +149,10 @@ class KernelSimulation(Simulator, Classical):
         table |= {"median": np.median(scores, axis=1)}
         return pd.DataFrame(table, pd.Index(list(kernels), name="lags"))
 
+    @property
+    def _model(self) -> "LeveragedETF":
+        return self._source
+
     def _rng(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, *purpose])
 
@@ -163,7 +167,7 @@ class KernelSimulation(Simulator, Classical):
         if days + self.lags > x.size - 20:
             raise InputError(
                 f"The kernel cannot draw {days:,} days from an index history of {x.size:,}. "
-                "Use a shorter horizon or period, or a longer history."
+                "Use a shorter horizon or span, or a longer history."
             )
         rows = sliding_window_view(x, days + self.lags)
         return rows, self._index_factor * float(scott(rows).mean())
@@ -192,9 +196,9 @@ class KernelSimulation(Simulator, Classical):
 
     @cached_property
     def _runs(self) -> list[tuple[Outcomes, np.ndarray]]:
-        """The outcomes of the model's question and of its period, with their source windows."""
+        """The outcomes of the model's question and of its span, with their source windows."""
         runs = []
-        for question in (self.model._ahead, self.model._past):
+        for question in (self._model._ahead, self._model._past):
             paths, sources = self._chain(question, self._count)
             if self._record.outside(question) or paths.effective < self._fewest:
                 warn(
@@ -207,7 +211,7 @@ class KernelSimulation(Simulator, Classical):
 
     @cached_property
     def _estimates(self) -> tuple[pd.Series, pd.DataFrame]:
-        model, rng, known = self.model, self._rng(4), self._record.known
+        model, rng, known = self._model, self._rng(4), self._record.known
 
         def row(ahead: Outcomes, past: Outcomes) -> dict[str, Any]:
             found: dict[str, Any] = {}
@@ -230,13 +234,13 @@ class KernelSimulation(Simulator, Classical):
         return pd.Series(row(*(run[0] for run in self._runs))), pd.DataFrame(replicates)
 
     def _plots(self) -> dict[str, Plot]:
-        drawn = partial(views.shortfall, self.model, kernel=self)
-        return {"shortfall": Plot(drawn, "The period's shortfall among the kernel's paths.")}
+        drawn = partial(views.shortfall, self._model, kernel=self)
+        return {"shortfall": Plot(drawn, "The past span's shortfall among the kernel's paths.")}
 
     def _details(self) -> Iterator[Block]:
-        if self.model._latest:
+        if self._model._latest:
             yield "The kernel draws on all of history; the posterior starts from the latest day."
-        yield TableBlock(self.support.to_frame(), "The kernels' bandwidths and effective rows.")
+        yield TableBlock(self.support().to_frame(), "The kernels' bandwidths and effective rows.")
         if self._tracked:
             yield (
                 "A replay share near 1 means that errors repeat history whatever the index does. "
@@ -250,10 +254,10 @@ class KernelSimulation(Simulator, Classical):
             )
 
 
-def check_lags(lags: object) -> int:
-    count = options.integer("lags", lags, 0)
+def check_lags(lags: object, name: str = "lags") -> int:
+    count = options.integer(name, lags, 0)
     if count > 20:
-        raise InputError(f"lags must be at most 20, not {count}. The thesis chose 3 to 5.")
+        raise InputError(f"{name} must be at most 20, not {count}. The thesis chose 3 to 5.")
     return count
 
 

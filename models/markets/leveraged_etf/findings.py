@@ -28,7 +28,7 @@ def _questions(fit: "LeveragedETFFit") -> Iterator[Finding]:
     model, record = fit.model, fit.model._record
     for whose, question, name, asked in (
         ("scenario", model._ahead, "effective_paths", True),
-        ("period", model._past, "effective_period_paths", model._arguments["period"]),
+        ("past span", model._past, "effective_span_paths", model._arguments["span"]),
     ):
         if question.total is None:
             continue
@@ -55,7 +55,7 @@ def _index(fit: "LeveragedETFFit") -> Iterator[Finding]:
             f"The index's volatility is expected to be {now:.0%} over the horizon, against the "
             f"usual {usual:.0%} that these answers assume."
         )
-        yield Finding("caution", "start", message, 'For the coming days, use start="latest".')
+        yield Finding("caution", "start", message, 'For the coming days, use start_from="latest".')
     x, side = record.x[: record.known], -np.sign(record.leverage)
     worst = int(np.argmax(side * x))
     chance = (d.law * special.ndtr(-side * (x[worst] - d.mu) / d.sigma)).sum(axis=1).mean() * x.size

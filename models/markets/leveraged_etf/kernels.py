@@ -11,16 +11,12 @@ from scipy import optimize, special
 
 from ....datasets.errors import InputError, quote, warn
 from ....datasets.sizes import check_size
+from ....inference.kernels import scott
 
 PAPER_FACTORS = (0.01, 1e-5)
 _NEGLIGIBLE = 50.0
 """A row this much farther than the nearest, in squared bandwidths, has e^-25 of its weight."""
 _TRIES = 100
-
-
-def scott(rows: np.ndarray) -> np.ndarray:
-    """Scott's bandwidth for each column."""
-    return np.asarray(rows.std(axis=0, ddof=1) * len(rows) ** (-1 / (rows.shape[1] + 4)))
 
 
 class Constrained(NamedTuple):

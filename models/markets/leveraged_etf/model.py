@@ -26,7 +26,7 @@ from .classical import KernelSimulation, check_lags
 from .dynamics import Dynamics
 from .markov import markov_path
 from .measures import YEAR
-from .record import Period, Record, make_record, read_returns
+from .record import Record, Span, make_record, read_returns
 from .results import LeveragedETFFit
 from .tracking import Errors
 
@@ -61,14 +61,14 @@ class LeveragedETF(Model[LeveragedETFFit]):
         index free.
     level
         The confidence level of `var` and `es`.
-    start
+    start_from
         Whether paths start from the index's "stationary" law, as in the thesis, or from its
         "latest" state on the day before them.
-    period
+    span
         Past days to judge, such as "2020-03" or (first, last). By default the last `horizon` days
         that are fitted.
     as_of, timing
-        The last day to fit. The fit also stops before a given `period`, unless timing is "paper".
+        The last day to fit. The fit also stops before a given `span`, unless timing is "paper".
     states
         The number of the index's volatility states.
     simulations
@@ -94,9 +94,15 @@ class LeveragedETF(Model[LeveragedETFFit]):
             "they are cross-validated.",
             "The constrained sampler leaves the lagged days unshifted, and weights are normalised "
             "in logs.",
-            "The shortfall is not censored at zero, and a period that is named is left out of the "
+            "The shortfall is not censored at zero, and a span that is named is left out of the "
             "fit by default.",
             "The posterior is an addition: the thesis has only the kernel simulators.",
+        ),
+        coverage=(
+            "In simulations, 90% intervals ran a few points short: they held the true value at "
+            "risk 85% of the time, and the expected shortfall and the volatility 83%. The value "
+            "at risk erred on the high side.",
+            "Far tails are thin here, so read a chance under 1% as rare, not as exact.",
         ),
         engines={
             "gibbs": Engine(
@@ -122,8 +128,8 @@ class LeveragedETF(Model[LeveragedETFFit]):
         horizon: int = 21,
         index_return: float | None = None,
         level: float = 0.95,
-        start: Literal["stationary", "latest"] = "stationary",
-        period: Period | None = None,
+        start_from: Literal["stationary", "latest"] = "stationary",
+        span: Span | None = None,
         as_of: Any = None,
         timing: Literal["forecast", "paper"] = "forecast",
         states: int = 4,
@@ -137,9 +143,10 @@ class LeveragedETF(Model[LeveragedETFFit]):
             raise InputError(f"fee={fee:g} must be a fraction up to 0.1: for 0.95%, pass 0.0095.")
         horizon = options.integer("horizon", horizon, 2)
         self._level = options.number("level", level, 0.5, 1)
-        self._latest = options.choice("start", start, ("stationary", "latest")) == "latest"
+        options.choice("start_from", start_from, ("stationary", "latest"))
+        self._latest = start_from == "latest"
         before = (
-            period if options.choice("timing", timing, ("forecast", "paper")) != "paper" else None
+            None if options.choice("timing", timing, ("forecast", "paper")) == "paper" else span
         )
         self._states = options.choice("states", options.integer("states", states), range(2, 9))
         tail = int(np.ceil(round(5 / (1 - self._level), 6)))
@@ -152,19 +159,17 @@ class LeveragedETF(Model[LeveragedETFFit]):
         table, roles, notes = read_returns(returns, names, date, missing)
         self._record, found = make_record(table, roles, leverage, self._fee, as_of, before)
         record = self._record
-        self._ahead, self._period = (
-            record.ahead(horizon, index_return),
-            record.locate(period, horizon),
-        )
-        self._past, self._seen = record.past(self._period)
+        self._ahead, self._span = record.ahead(horizon, index_return), record.locate(span, horizon)
+        self._past, self._seen = record.past(self._span)
         size = 64 * self._paths * max(horizon, self._past.days)
         check_size("draw_bytes", size, "One draw's paths", "Use fewer paths or a shorter horizon")
         in_force = resolve_priors(_default_priors(record), priors)
         _check_priors(in_force)
         arguments: dict[str, Any] = {"returns": table, **names, **roles, "leverage": leverage}
-        arguments |= {"fee": self._fee, "horizon": horizon, "level": self._level, "start": start}
+        arguments |= {"fee": self._fee, "horizon": horizon, "level": self._level}
+        arguments |= {"start_from": start_from}
         arguments |= {"index_return": None if index_return is None else float(index_return)}
-        arguments |= {"period": period and record.span(self._period).split(" to ")}
+        arguments |= {"span": span and record.describe(self._span).split(" to ")}
         arguments |= {"as_of": as_of and f"{record.dates[record.known - 1]:%Y-%m-%d}"}
         arguments |= {"timing": timing, "states": self._states, "simulations": self._paths}
         super().__init__(arguments | {"date": None, "missing": missing}, in_force, notes + found)
@@ -178,7 +183,7 @@ class LeveragedETF(Model[LeveragedETFFit]):
         table = index.to_frame().assign(synthetic_3x=_fund(index, days, 3, _FEE, errors, rng))
         settings: dict[str, Any] = {"horizon": 10, "simulations": 100, "states": 2} if small else {}
         model = cls(table, "SP500", "synthetic_3x", leverage=3, index_return=-0.05, **settings)
-        model._notes.append("The fund is synthetic: its tracking errors are simulated.")
+        model._synthetic = "The fund is synthetic: the real S&P 500 with simulated tracking errors."
         return model
 
     @classmethod

@@ -19,12 +19,12 @@ DECAY = 0.94
 FEWEST_INDEX, FEWEST_FUND = 250, 60
 _SIMPLE = "Pass simple returns as fractions: prices.pct_change().iloc[1:]"
 
-type Period = str | Sequence[Any]
+type Span = str | Sequence[Any]
 
 
 @dataclass(frozen=True)
 class Question:
-    """A span of days to simulate."""
+    """The days to simulate."""
 
     days: int
     total: float | None
@@ -94,13 +94,13 @@ class Record:
         question = Question(len(days), float(self.x[rows].sum()), max(rows.start - 1, 0), cost)
         return question, rolling(days, self.leverage, len(days)).iloc[0]
 
-    def locate(self, period: Period | None, horizon: int) -> slice:
-        """The rows of a period; by default the last `horizon` days that are fitted."""
-        if period is None:
+    def locate(self, span: Span | None, horizon: int) -> slice:
+        """The rows of a span; by default the last `horizon` days that are fitted."""
+        if span is None:
             return slice(max(self.known - horizon, self.first), self.known)
-        return locate(self.dates, period, self.first)
+        return locate(self.dates, span, self.first)
 
-    def span(self, rows: slice) -> str:
+    def describe(self, rows: slice) -> str:
         return f"{self.dates[rows.start]:%Y-%m-%d} to {self.dates[rows.stop - 1]:%Y-%m-%d}"
 
     def outside(self, question: Question) -> bool:
@@ -163,9 +163,9 @@ def make_record(
     leverage: float,
     fee: float,
     as_of: Any,
-    before: Period | None,
+    before: Span | None,
 ) -> tuple[Record, list[str]]:
-    """Check the returns, and fit through `as_of`, but only up to the period `before`."""
+    """Check the returns, and fit through `as_of`, but only up to the span `before`."""
     index, notes = table[roles["index"]], []
     _check_fractions(index, 1)
     require(index, index > -1, "must stay above -1", _SIMPLE)
@@ -190,7 +190,7 @@ def make_record(
         ("fund", known - first, FEWEST_FUND),
     ):
         if role in roles and count < fewest:
-            remedy = ', a later as_of or period, or timing="paper"' * (known < len(table))
+            remedy = ', a later as_of or span, or timing="paper"' * (known < len(table))
             raise InputError(
                 f"The {role} has {max(count, 0)} days to fit, and needs {fewest}. "
                 f"Give a longer history{remedy}."
@@ -220,14 +220,14 @@ def make_record(
     return record, notes
 
 
-def locate(dates: pd.Index, period: Period, first: int) -> slice:
-    ends = list(period) if isinstance(period, list | tuple) else [period, period]
+def locate(dates: pd.Index, span: Span, first: int) -> slice:
+    ends = list(span) if isinstance(span, list | tuple) else [span, span]
     if len(ends) != 2:
-        raise InputError(f"period must be like '2020-03', or (first, last), not {quote(period)}.")
-    rows = _slice(dates, ends[0], ends[1], "period")
+        raise InputError(f"span must be like '2020-03', or (first, last), not {quote(span)}.")
+    rows = _slice(dates, ends[0], ends[1], "span")
     if rows.stop - rows.start < 2 or rows.start < first:
         raise InputError(
-            f"period {quote(period)} must hold two days or more, within the fund's history: "
+            f"span {quote(span)} must hold two days or more, within the fund's history: "
             f"{quote(dates[first])} to {quote(dates[-1])}."
         )
     return rows

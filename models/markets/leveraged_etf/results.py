@@ -15,7 +15,7 @@ from ....inference.diagnostics import Finding
 from ....inference.draws import PROB, dataset, stacked
 from ....inference.fit import Fit
 from ....inference.loo import Loo, Pointwise
-from ....inference.plots import Plot
+from ....inference.plots import Plot, percent
 from ....inference.report.blocks import Block, TableBlock
 from . import findings, views
 from .answers import Simulator
@@ -34,7 +34,6 @@ _POOLED = 200
 class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
     """The posterior of a fund's risk. `predict`, `paths` and `assess` ask it new questions."""
 
-    model: "LeveragedETF"
     _reported = (
         *("fund_mean", "var", "es", "p_drag", "p_wipeout", "smc_mean", "smc_quantile"),
         *("tail_probability", "effective_leverage", "annual_cost", "theta"),
@@ -62,6 +61,10 @@ class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
         """Approximate: a day that is left out still informs the later ones. Prefer `holdout()`."""
         warn("LOO is approximate for a time series: prefer as_of with holdout().", FitWarning)
         return super().loo()
+
+    @property
+    def _model(self) -> "LeveragedETF":
+        return self.model
 
     @cached_property
     def _dynamics(self) -> Dynamics:
@@ -131,7 +134,7 @@ class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
         return findings.of(self)
 
     def _headline(self) -> TableBlock:
-        model, level = self.model, f"{100 * self.model._level:g}%"
+        model, level = self.model, percent(self.model._level)
         names = {
             "fund_mean": "Expected return",
             "var": f"Value at risk, {level}",
@@ -165,7 +168,7 @@ class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
         starts = {False: "a typical day in the index's history", True: f"the market of {last}"}
         yield (
             f"Expect {record.name} to return {mean['mean']:+.1%} {self._condition()}, with a "
-            f"{100 * (1 - model._level):.3g}% chance of {-var['mean']:+.1%} or worse ({PROB:.0%} "
+            f"{percent(1 - model._level)} chance of {-var['mean']:+.1%} or worse ({PROB:.0%} "
             f"interval {-var['upper']:+.1%} to {-var['lower']:+.1%}), and an average of "
             f"{-es['mean']:+.1%} in those cases."
         )
@@ -173,8 +176,9 @@ class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
         paths = other.simulate(model._ahead, 10 * model._paths, self.run.rng("predict"))
         found = paths.outcomes(model._ahead, record.leverage).statistics(model._level)
         yield (
-            f"That starts from {starts[model._latest]}. From {starts[other.latest]}, the three "
-            f"figures are {found['fund_mean']:+.1%}, {-found['var']:+.1%} and {-found['es']:+.1%}."
+            f"That starts from {starts[model._latest]}. From {starts[other.latest]}, expect "
+            f"{found['fund_mean']:+.1%}, with the same chance of {-found['var']:+.1%} or worse, "
+            f"and an average of {-found['es']:+.1%} in those cases."
         )
         if model._arguments["rate"] is None:
             costs = "is taken at its past average" if record.tracked else "is left out"
@@ -182,36 +186,36 @@ class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
                 f"No short rate was given, so financing {costs}. Each point of interest changes "
                 f"the fund's return by {1 - record.leverage:+g} points a year."
             )
-        yield Plot(
-            partial(views.convexity, self),
-            "Each dot is a past window. Compounding bends the fund's return away from the straight "
-            "line, and volatility pulls it below the best case.",
-        )
+        yield self._plots()["convexity"]
         yield self._headline()
         seen, tail = model._seen, table.loc["tail_probability", "mean"]
         verdict = (
             "unusually large" if tail < 0.05 else "unusually small" if tail > 0.95 else "ordinary"
         )
         yield (
-            f"From {record.span(model._period)}, the index returned {seen['index_return']:+.1%} "
+            f"From {record.describe(model._span)}, the index returned {seen['index_return']:+.1%} "
             f"and the fund {seen['fund_return']:+.1%}, against a best case of "
             f"{seen['best_return']:+.1%}. That shortfall (SMC) of {seen['smc']:.2%} was {verdict}: "
             f"{tail:.1%} of paths with the same index return fall as far short."
             + " Those days are among the fitted ones."
-            * (model._period.start < record.known)
+            * (model._span.start < record.known)
         )
+        yield self._plots()["shortfall"]
         with collect_warnings():
             scenarios = self.predict(
                 views.grid(record, model._ahead.days, 5).tolist(), simulations=10 * model._paths
             )
-        table = scenarios[["best", "lower", "median", "upper"]].assign(worst=-scenarios["es"])
+        table = scenarios[["best", "lower", "median", "upper"]].rename(
+            columns={"best": "best case"}
+        )
+        table[f"mean of the worst {percent(1 - model._level)}"] = -scenarios["es"]
         table = table.map("{:+z.1%}".format)
-        table["chance of drag"] = scenarios["p_drag"].map("{:.0%}".format)
+        table["compounding hurts"] = scenarios["p_drag"].map("{:.0%}".format)
         table["extrapolated"] = scenarios["extrapolated"]
         yield TableBlock(
             table.droplevel("horizon").rename("{:+.0%}".format).rename_axis("index return"),
-            f"The fund's return over {model._ahead.days} days: its best case, the range of "
-            f"{PROB:.0%} of outcomes, and the mean of the worst {100 * (1 - model._level):.3g}%.",
+            f"The fund's return over {model._ahead.days} days, with the range of {PROB:.0%} of "
+            "outcomes, and the chance that compounding hurts.",
         )
 
     def _checks(self) -> Iterator[Block]:
@@ -234,18 +238,24 @@ class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
     def _plots(self) -> dict[str, Plot]:
         model = self.model
         plots = {
+            "convexity": Plot(
+                partial(views.convexity, self),
+                "Each dot is a past window. Compounding bends the fund's return away from the "
+                "straight line, and volatility pulls it below the best case.",
+            ),
             "scenarios": Plot(
                 partial(views.scenarios, self),
                 f"What the fund adds to its multiple of the index's return: the median and "
-                f"{PROB:.0%} of outcomes. The kernel is left out where history is too thin.",
+                f"{PROB:.0%} of outcomes, dotted for the kernel. It is left out where history "
+                "is too thin.",
             ),
             "shortfall": Plot(
                 partial(views.shortfall, model, self),
-                "The period's shortfall, among those of paths with the same index return.",
+                "The shortfall over those days, among those of paths with the same index return.",
             ),
             "history": Plot(
                 partial(views.history, model),
-                "The rolling shortfall, its parts, and the norm of the fund's centred log returns.",
+                "The rolling shortfall, its parts, and how much the fund swung in the same days.",
             ),
             "backtest": Plot(
                 partial(views.backtest, self),
@@ -258,7 +268,3 @@ class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
             caption = "Daily tracking errors, against the model's replicates of them."
             plots["errors"] = Plot(partial(views.errors, self), caption, check=True)
         return plots
-
-    def _all_plots(self) -> dict[str, Plot]:
-        """The report draws the first of these within its answer."""
-        return {"convexity": Plot(partial(views.convexity, self), "")} | super()._all_plots()

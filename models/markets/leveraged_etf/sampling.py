@@ -101,7 +101,7 @@ def answers(
         return Outcomes(*values[0]).statistics(model._level) | {"tail_probability": tail}
 
     halves = both[..., : count - count % 2].reshape(*both.shape[:-1], 2, -1)
-    sizes = {"effective_paths": effective[0], "effective_period_paths": effective[1]}
+    sizes = {"effective_paths": effective[0], "effective_span_paths": effective[1]}
     return summarise(both), summarise(halves), sizes
 
 
@@ -110,12 +110,14 @@ def without_noise(whole: Mapping[str, np.ndarray], halves: Mapping[str, np.ndarr
 
     A draw's two halves differ by noise alone, which measures that variance. At most nine tenths of
     the total is removed, since a smaller remainder could not be told from zero.
+    What is zero in most draws, such as the chance of a wipe-out, stays as it is.
     """
     shrunk = {}
     for name, values in whole.items():
         noise = (np.diff(halves[name], axis=1)[:, 0] ** 2).mean(axis=0) / 4
         variance = values.var(axis=0)
         share = np.minimum(noise, 0.9 * variance) / np.maximum(variance, 1e-300)
+        share = share * (np.median(values, axis=0) != 0)
         shrunk[name] = values + (np.sqrt(1 - share) - 1) * (values - values.mean(axis=0))
     return shrunk
 

@@ -3,11 +3,23 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib import ticker
 
 from ....datasets.errors import collect_warnings
 from ....inference.draws import PROB, interval
-from ....inference.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Figure, panels, text
+from ....inference.plots import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    Figure,
+    in_percent,
+    legend,
+    panels,
+    ribbon,
+    text,
+)
 from .measures import YEAR, log_best
 from .record import Record
 
@@ -28,16 +40,6 @@ def grid(record: Record, days: int, count: int) -> np.ndarray:
     return np.asarray(step * (np.arange(count) - count // 2))
 
 
-def _percent(*axes: Any) -> None:
-    for axis in axes:
-        axis.set_major_formatter(ticker.FuncFormatter(lambda x, _: f"{round(100 * x, 8):g}%"))
-
-
-def _legend(figure: Figure, axis: Any) -> Figure:
-    figure.legend(*axis.get_legend_handles_labels(), loc="outside upper left", ncols=5)
-    return figure
-
-
 def _horizons(model: "LeveragedETF") -> list[int]:
     days, long = model._ahead.days, YEAR if model._record.known >= 5 * YEAR else 63
     return sorted({days, long if days < long else 21})
@@ -53,14 +55,17 @@ def convexity(fit: "LeveragedETFFit") -> Figure:
         x = np.linspace(past["index_return"].min(), past["index_return"].max(), 200)
         best = np.expm1(log_best(np.log1p(x), record.leverage, days))
         axis.plot(
-            *past[["index_return", "fund_return"]].T.to_numpy(), ".", color=BLUE, ms=3, alpha=0.35
+            *past[["index_return", "fund_return"]].T.to_numpy(), ".", color=GREY, ms=3, alpha=0.35
         )
         axis.plot(x, best, color=GREEN, linewidth=1.2, label="best case")
         line = np.maximum(record.leverage * x, -1)
-        axis.plot(x, line, "--", color=GREY, linewidth=1, label=f"{record.leverage:g} × the index")
-        axis.set(title=f"{text(record.name)} over {days} days", xlabel=text(record.index_name))
-        _percent(axis.xaxis, axis.yaxis)
-    return _legend(figure, axes[0])
+        axis.plot(
+            x, line, "--", color=PURPLE, linewidth=1, label=f"{record.leverage:g} × the index"
+        )
+        axis.set_title(f"Return of {text(record.name)} over {days} days")
+        axis.set_xlabel(f"Return of {text(record.index_name)}")
+        in_percent(axis.xaxis, axis.yaxis)
+    return legend(figure)
 
 
 def scenarios(fit: "LeveragedETFFit", *, prob: float = PROB) -> Figure:
@@ -86,15 +91,15 @@ def scenarios(fit: "LeveragedETFFit", *, prob: float = PROB) -> Figure:
                 label=name,
             )
             if source is fit:
-                axis.fill_between(ends, gap["lower"], gap["upper"], color=color, alpha=0.18, lw=0)
+                ribbon(axis, ends, gap["lower"], gap["upper"], color)
                 axis.plot(ends, table["best"] - line, color=GREEN, linewidth=1, label="best case")
             else:
                 axis.plot(ends, gap.mask(table["extrapolated"], axis=0), ":", color=color, lw=1.1)
         axis.axhline(0, color=GREY, linewidth=0.8)
         axis.set_title(f"Fund minus {record.leverage:g} × the index, over {days} days")
         axis.set_xlabel(f"Return of {text(record.index_name)}")
-        _percent(axis.xaxis, axis.yaxis)
-    return _legend(figure, axes[0])
+        in_percent(axis.xaxis, axis.yaxis)
+    return legend(figure)
 
 
 def shortfall(
@@ -119,29 +124,28 @@ def shortfall(
     edges = np.linspace(low, max(high, low + 1e-6), 90)
     for outcomes, name, color in drawn:
         density = np.histogram(outcomes.smc, edges)[0] / outcomes.smc.size / np.diff(edges)
-        name = f"{name}: {outcomes.tail_probability(seen):.1%} are larger"
         axis.stairs(density, edges, color=color, linewidth=1.4, label=name)
-    axis.set(title=model._record.span(model._period), xlabel="Shortfall (SMC)", yticks=[])
-    _percent(axis.xaxis)
-    return _legend(figure, axis)
+    axis.set(title=model._record.describe(model._span), xlabel="Shortfall (SMC)", yticks=[])
+    in_percent(axis.xaxis)
+    return legend(figure)
 
 
 def history(model: "LeveragedETF", window: int | None = None) -> Figure:
     days = shown_days(model) if window is None else window
     table = model.history(days).replace([np.inf, -np.inf], np.nan)
     figure, (top, middle, bottom) = panels(3, columns=1, height=1.7, sharex=True)
-    top.plot(table["smc"], color=BLUE, linewidth=1)
+    top.plot(table["smc"], color=GREY, linewidth=1)
     top.set_title(f"Shortfall (SMC) over {days} days")
-    parts = {"compounding": BLUE, "tracking": PURPLE, "fee": GREEN, "financing": RED}
+    parts = {"compounding": GREY, "tracking": PURPLE, "fee": GREEN, "financing": RED}
     for name, color in parts.items():
         if table[name].abs().max() > 1e-12:
             middle.plot(table[name], color=color, linewidth=0.9, label=name)
     middle.set_yscale("symlog", linthresh=0.01)
     middle.set_title("Parts of log(1 + SMC), on a log scale beyond 1%")
     bottom.plot(table["sn2"], color=GREY, linewidth=1)
-    bottom.set_title("SN2")
-    _percent(top.yaxis, middle.yaxis)
-    return _legend(figure, middle)
+    bottom.set_title("Norm of the fund's centred log returns (SN2)")
+    in_percent(top.yaxis, middle.yaxis)
+    return legend(figure)
 
 
 def backtest(fit: "LeveragedETFFit") -> Figure:
@@ -165,7 +169,7 @@ def errors(fit: "LeveragedETFFit") -> Figure:
         np.histogram(replicates, edges)[0] / len(replicates), edges, color=BLUE, label="model"
     )
     left.set(yscale="log", title="Days, by tracking error", ylim=(0.3, None))
-    _percent(left.xaxis)
+    in_percent(left.xaxis)
     both, lags = np.vstack([seen, replicates]), np.arange(1, 11)
     both -= both.mean(axis=1, keepdims=True)
     acf = np.array([(both[:, lag:] * both[:, :-lag]).sum(axis=1) for lag in lags]) / (both**2).sum(
@@ -174,4 +178,4 @@ def errors(fit: "LeveragedETFFit") -> Figure:
     right.bar(lags, acf[:, 0], color=GREY, alpha=0.45)
     right.vlines(lags, *interval(acf[:, 1:], axis=1), color=BLUE)
     right.set(title=f"Autocorrelation, with {PROB:.0%} of replicates", xlabel="Lag", xticks=lags)
-    return _legend(figure, left)
+    return legend(figure)

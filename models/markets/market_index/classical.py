@@ -31,7 +31,7 @@ class SelectedIndex(Published, Classical):
         self._scores = [scores for scores, _ in selected]
         self._chosen = pd.DataFrame([sizes for _, sizes in selected], market.size_dates)
         days = np.array([window.rows.size for window in market.windows])
-        crowded = 2 * (self._sizes(market) - market.rules.start) > days
+        crowded = 2 * (self._sizes(market) - market.rules.min_size) > days
         if crowded.any() and not variant.absorb:
             warn(
                 f"{market.rules.criterion} fits more coefficients than half the window's days on "
@@ -46,8 +46,8 @@ class SelectedIndex(Published, Classical):
 
     def _sizes(self, market: Market) -> np.ndarray:
         rules = market.rules
-        if rules.fixed_k:
-            return np.full(len(market.calendar.windows), rules.fixed_k)
+        if rules.size:
+            return np.full(len(market.calendar.windows), rules.size)
         later = market.windows[len(self._chosen) :]
         added = [select(window, rules, self._variant)[1][rules.criterion] for window in later]
         return np.array([*self._chosen[rules.criterion], *added])
@@ -68,7 +68,7 @@ class SelectedIndex(Published, Classical):
         market, window = self._market, self._market.windows[-1]
         names = [label("size", date) for date in market.size_dates]
         sizes = wald_table(names, self._sizes(market), np.full(len(names), np.nan), prob)
-        grid = market.grid[market.grid <= sizes["estimate"].max() + 2 * market.rules.step]
+        grid = market.grid[market.grid <= sizes["estimate"].max() + 2 * market.rules.size_step]
         error, squares = window.realised(grid), window.gap(grid) ** 2
         se = squares.std(axis=0, ddof=1) / np.sqrt(len(squares)) / np.where(error, 2 * error, 1)
         names = [label("tracking_error", market.size_dates[-1], k) for k in grid]
@@ -102,5 +102,6 @@ class SelectedIndex(Published, Classical):
         yield TableBlock(self.sizes(), "The size that each of the paper's criteria chooses.")
         yield from (view for kind, view in self._plots().items() if kind != "index")
         yield TableBlock(
-            self.accuracy(), "The paper's index and its benchmarks, against the market."
+            self.accuracy(),
+            "The paper's index and its benchmarks against the market, as under Predictive checks.",
         )

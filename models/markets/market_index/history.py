@@ -36,10 +36,10 @@ def compute(market: Market, sizes: np.ndarray) -> History:
         count, first = basket.assets.size, number == sized[0]
         k = min(int(sizes[np.searchsorted(sized, number, side="right") - 1]), count)
         values = basket.values(panel.carried[days])
-        totals = values.cumsum(axis=1)[:, np.array([k, count, 1, min(rules.start, count)]) - 1]
+        totals = values.cumsum(axis=1)[:, np.array([k, count, 1, min(rules.min_size, count)]) - 1]
         divisors = totals[0] / level
         levels, weights, held = totals / divisors, values[:, :k] / totals[:, :1], basket.assets[:k]
-        unquoted = ~(panel["price"][days][:, held] > 0)
+        unquoted = ~(panel["prices"][days][:, held] > 0)
         stale = unquoted | panel.repeated[days][:, held]
         extras = [np.full(len(levels), k), weights[:, 0], (weights * stale).sum(axis=1)]
         daily.append(np.column_stack([levels, *extras])[0 if first else 1 :])
@@ -86,7 +86,7 @@ class Published(ABC):
     def levels(self) -> pd.DataFrame:
         """By date: the `index`, the total `market`, and two benchmarks from the same base.
 
-        `largest` holds the first-ranked asset alone, and `fixed` stays at the starting size.
+        `largest` holds the first-ranked asset alone, and `fixed` stays at `min_size`.
         `stale_weight` is the share of the index whose price is carried forward or stale.
         """
         return self._history.levels.copy()
@@ -131,7 +131,7 @@ class Published(ABC):
 
     def predict(
         self,
-        price: Table,
+        prices: Table,
         market_cap: Table | None = None,
         volume: Table | None = None,
         *,
@@ -144,7 +144,7 @@ class Published(ABC):
         and `classical()` reviews the size too. Dates after a review that was due but could not be
         held are `extrapolated`. With prices for only some assets, the `market` is blank.
         """
-        old, given = self._market, {"price": price, "market_cap": market_cap, "volume": volume}
+        old, given = self._market, {"prices": prices, "market_cap": market_cap, "volume": volume}
         new, _ = read_panel(given, date, columns)
         known, reviewed = len(old.panel.days), "market_cap" in new.tables
         if reviewed and old.rules.weighting not in new.tables:
@@ -167,14 +167,14 @@ class Published(ABC):
         market = Market(panel, old.rules, None if reviewed else known)
         sizes = self._sizes(market)
         lapsed = list(market.lapsed)
-        if not old.rules.fixed_k:
+        if not old.rules.size:
             lapsed += list(market.calendar.rows[list(market.calendar.windows)[len(sizes) :]])
         table = compute(market, sizes).levels.iloc[-len(new.days) :]
         if absent.any() and reviewed:
             names = listing(old.panel.assets[last[absent]], 3)
             warn(f"The new tables lack {names}, which leave the market at their last prices.")
         elif absent.any():
-            blank = ["market", "fixed"] if absent[: old.rules.start].any() else ["market"]
+            blank = ["market", "fixed"] if absent[: old.rules.min_size].any() else ["market"]
             table[blank] = np.nan
         beyond = np.arange(known, len(panel.days)) > min(lapsed, default=np.inf)
         if beyond.any():

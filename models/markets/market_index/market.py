@@ -65,7 +65,7 @@ class Market:
         windows = {number: row for number, row in calendar.windows.items() if number < held}
         self.calendar = calendar._replace(rows=calendar.rows[:held], windows=windows)
         self.lapsed = calendar.rows[held:]
-        self._fields = list(dict.fromkeys(["price", "market_cap", rules.weighting]))
+        self._fields = list(dict.fromkeys(["prices", "market_cap", rules.weighting]))
         self.baskets = [self._basket(number) for number in range(len(self.calendar.rows))]
 
     @property
@@ -79,7 +79,7 @@ class Market:
     @cached_property
     def grid(self) -> np.ndarray:
         """The posterior's candidate sizes: those that are ever short of the whole market."""
-        sizes = self.rules.start + self.rules.step * np.arange(MOST_CANDIDATES)
+        sizes = self.rules.min_size + self.rules.size_step * np.arange(MOST_CANDIDATES)
         return sizes[: max((sizes < max(w.universe for w in self.windows)).sum(), 1)]
 
     def stretches(self, number: int) -> Iterator[tuple[Basket, slice]]:
@@ -92,6 +92,28 @@ class Market:
         for held in range(rows.searchsorted(opened, side="right") - 1, number):
             basket = self.baskets[held] if excluded is None else self._basket(held, excluded)
             yield basket, slice(max(rows[held], opened), rows[held + 1] + 1)
+
+    def excluded(self) -> pd.DataFrame:
+        """The assets that were priced in the month to a review, and yet not eligible."""
+        panel, tables = self.panel, []
+        for basket, first, row in zip(
+            self.baskets, self.calendar.month_starts, self.calendar.rows, strict=True
+        ):
+            month = slice(first, row + 1)
+            out = np.setdiff1d(
+                np.flatnonzero((panel["prices"][month] > 0).any(axis=0)), basket.assets
+            )
+            judged = month if self.rules.eligibility == "month" else slice(row, row + 1)
+            gaps = np.array([(~(panel[x][judged, out] > 0)).sum(axis=0) for x in self._fields])
+            caps = pd.DataFrame(panel["market_cap"][month, out]).where(lambda x: x > 0)
+            columns = {
+                "market_cap": caps.ffill().iloc[-1].to_numpy(),
+                "days": gaps.max(axis=0),
+                "reason": [f"blank or zero in {self._fields[k]}" for k in gaps.argmax(axis=0)],
+            }
+            table = pd.DataFrame(columns, panel.assets[out]).astype({"reason": str})
+            tables.append(table.sort_values("market_cap", ascending=False))
+        return pd.concat(tables, keys=panel.dates[self.calendar.rows], names=["review", "asset"])
 
     def _quoted(self, rows: slice) -> np.ndarray:
         return np.all([self.panel[field][rows] > 0 for field in self._fields], axis=0)
@@ -126,11 +148,13 @@ class Market:
             )
             beta = volume / cap
         order = np.argsort(-today[rules.weighting], kind="stable")
-        return Basket(assets[order], (today["market_cap"] / today["price"])[order], beta[order])
+        return Basket(assets[order], (today["market_cap"] / today["prices"])[order], beta[order])
 
     def _window(self, number: int) -> Window:
         rows = np.arange(self.calendar.windows[number], self.calendar.rows[number]) + 1
-        ranks = np.arange(self.rules.start + max(len(rows), self.rules.step * MOST_CANDIDATES))
+        ranks = np.arange(
+            self.rules.min_size + max(len(rows), self.rules.size_step * MOST_CANDIDATES)
+        )
         stretches = list(self.stretches(number))
         counts = [basket.assets.size for basket, _ in stretches]
         ranks, gaps, returns = ranks[: max(counts)], [], []

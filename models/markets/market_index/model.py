@@ -31,22 +31,22 @@ class MarketIndex(Model[IndexFit]):
 
     Parameters
     ----------
-    price, market_cap, volume
+    prices, market_cap, volume
         Daily tables of dates by assets, blank where an asset is not quoted. Volume is in currency,
         and only liquidity weights need it. Or give one long table, with the columns `date`,
         `asset`, `price`, `market_cap` and perhaps `volume`.
     preset
         "CRIX", "ECRIX" or "EFCRIX", each also with a leading "L" for liquidity weights; "FDAX" or
         "FIPC". It sets the calendar, and the next four options.
-    start, step
-        The candidate sizes are start, start + step, and so on.
+    min_size, size_step
+        The candidate sizes are min_size, min_size + size_step, and so on.
     optimum
         Stop at the first "local" minimum of the criterion, or take the "global" one.
     weighting
         Rank and weight assets by "market_cap" or by "volume".
     criterion
         What `classical()` minimises: "AIC", "GC", "GFC", "SH", "Cp" or "FPE".
-    fixed_k
+    size
         Always hold this many assets. The candidates then start there.
     window
         The months of returns on which a size is chosen.
@@ -88,6 +88,12 @@ class MarketIndex(Model[IndexFit]):
             "The posterior is an addition. It scores the index as traded, with no fitted "
             "coefficients, so its size can differ from the paper's.",
         ),
+        coverage=(
+            "In simulations, 90% intervals for the tracking error held the truth 90 to 95% of the "
+            "time. Those for the best size are too wide, as sizes come in steps: they held it 98 "
+            "to 100% of the time.",
+            "Both describe the past window, and the next one can differ more.",
+        ),
         engines={
             "gibbs": Engine(
                 "A compiled Gibbs sampler for a multivariate Student t, window by window.", tune=200
@@ -97,17 +103,17 @@ class MarketIndex(Model[IndexFit]):
 
     def __init__(
         self,
-        price: Table,
+        prices: Table,
         market_cap: Table | None = None,
         volume: Table | None = None,
         *,
         preset: str = "CRIX",
-        start: int | None = None,
-        step: int | None = None,
+        min_size: int | None = None,
+        size_step: int | None = None,
         optimum: Literal["local", "global"] | None = None,
         weighting: Literal["market_cap", "volume"] | None = None,
         criterion: str = "AIC",
-        fixed_k: int | None = None,
+        size: int | None = None,
         window: int = 3,
         reviews: Sequence[Any] | None = None,
         size_reviews: Sequence[Any] | None = None,
@@ -120,19 +126,21 @@ class MarketIndex(Model[IndexFit]):
         priors: Priors | None = None,
     ) -> None:
         usual = PRESETS[options.choice("preset", preset, PRESETS)]
-        if fixed_k is not None:
-            if start not in (None, fixed_k := options.integer("fixed_k", fixed_k)):
-                raise InputError(f"fixed_k={fixed_k} sets the start too. Leave out start={start}.")
-            start = fixed_k
+        if size is not None:
+            if min_size not in (None, size := options.integer("size", size)):
+                raise InputError(f"size={size} sets min_size too. Leave out min_size={min_size}.")
+            min_size = size
+        min_size = usual.min_size if min_size is None else min_size
+        size_step = usual.size_step if size_step is None else size_step
         rules = Rules(
             preset=preset,
-            start=usual.start if start is None else options.integer("start", start),
-            step=usual.step if step is None else options.integer("step", step),
+            min_size=options.integer("min_size", min_size),
+            size_step=options.integer("size_step", size_step),
             optimum=options.choice("optimum", optimum, (None, "local", "global")) or usual.optimum,
             weighting=options.choice("weighting", weighting, (None, "market_cap", "volume"))
             or usual.weighting,
             criterion=options.choice("criterion", criterion, CRITERIA),
-            fixed_k=fixed_k,
+            size=size,
             window=options.integer("window", window),
             base_value=options.number("base_value", base_value, 0),
             reviews=_days("reviews", reviews),
@@ -150,7 +158,7 @@ class MarketIndex(Model[IndexFit]):
             raise InputError(
                 f"p of the prior 'nu' must be probabilities that sum to 1, not {chances.tolist()}."
             )
-        given: dict[str, Any] = {"price": price, "market_cap": market_cap, "volume": volume}
+        given: dict[str, Any] = {"prices": prices, "market_cap": market_cap, "volume": volume}
         panel, notes = read_panel(given, date, columns)
         for field in ("market_cap", rules.weighting):
             if field not in panel.tables:
@@ -168,7 +176,7 @@ class MarketIndex(Model[IndexFit]):
             f"{max(eligible):,}."
         )
         if faults := panel.faults():
-            warn(message := f"The tables hold {faults}. model.quality counts them by asset.")
+            warn(message := f"The tables hold {faults}. model.quality() counts them by asset.")
             notes.append(message)
         if skipped := market.calendar.skipped:
             warn(message := f"Review dates skipped for want of history before them: {skipped}.")
@@ -182,10 +190,16 @@ class MarketIndex(Model[IndexFit]):
         """The wide tables, ready for another index: `MarketIndex(**model.tables, preset=...)`."""
         return {name: table.copy() for name, table in self._market.panel.tables.items()}
 
-    @property
     def quality(self) -> pd.DataFrame:
         """By asset: its first and last price, and counts of missing, zero and stale values."""
         return self._market.panel.quality.copy()
+
+    def excluded(self) -> pd.DataFrame:
+        """By review, the priced assets that it left out of the index and the market, largest first.
+
+        `days` counts the days with the fault that `reason` names. `market_cap` is the last known.
+        """
+        return self._market.excluded()
 
     @classmethod
     def example(cls, *, small: bool = False) -> Self:
@@ -218,7 +232,7 @@ class MarketIndex(Model[IndexFit]):
         tables: dict[str, Any] = simulated.tables
         with collect_warnings():  # The gaps are meant, and the report still counts them.
             model = cls(**tables, **settings)
-        model._notes.insert(0, "The market is synthetic: its assets and prices are simulated.")
+        model._synthetic = "The market is synthetic: its assets and prices are simulated."
         market = model._market
         error = simulated.tracking_error(market)
         size = [

@@ -13,7 +13,7 @@ from ....datasets.series import as_dated, find_dates
 from ....datasets.sizes import check_size
 from ....datasets.tables import Table, as_table, fixed_columns, numbers, require
 
-FIELDS = ("price", "market_cap", "volume")
+FIELDS = ("prices", "market_cap", "volume")
 STALE_RUN = 5
 """A price is stale once it has repeated on this many days running."""
 _JUMP = 10
@@ -27,11 +27,11 @@ class Panel:
 
     @property
     def dates(self) -> pd.DatetimeIndex:
-        return pd.DatetimeIndex(self.tables["price"].index)
+        return pd.DatetimeIndex(self.tables["prices"].index)
 
     @property
     def assets(self) -> pd.Index:
-        return self.tables["price"].columns
+        return self.tables["prices"].columns
 
     @cached_property
     def days(self) -> pd.DatetimeIndex:
@@ -44,7 +44,7 @@ class Panel:
     @cached_property
     def carried(self) -> np.ndarray:
         """Each asset's last quoted price."""
-        price = np.array(self["price"], order="C")
+        price = np.array(self["prices"], order="C")
         price[price == 0] = np.nan
         for before, today in pairwise(price):
             np.copyto(today, before, where=np.isnan(today))
@@ -57,22 +57,22 @@ class Panel:
         for t in range(1, len(stale)):
             run = np.where(self.carried[t] == self.carried[t - 1], run + 1, 0)
             stale[t] = run >= STALE_RUN
-        return stale & (self["price"] > 0)
+        return stale & (self["prices"] > 0)
 
     @cached_property
     def quality(self) -> pd.DataFrame:
-        quoted, carried = self["price"] > 0, self.carried
+        quoted, carried = self["prices"] > 0, self.carried
         first, last = quoted.argmax(axis=0), len(quoted) - 1 - quoted[::-1].argmax(axis=0)
         rows, ever = np.arange(len(quoted))[:, None], quoted.any(axis=0)
         jumps = np.zeros(len(self.assets), int)
         for before, today in pairwise(carried):
             jumps += (today > _JUMP * before) | (before > _JUMP * today)
-        blank = np.isnan(self["price"]) & (rows > first) & (rows < last) & ever
+        blank = np.isnan(self["prices"]) & (rows > first) & (rows < last) & ever
         columns = {
             "first": self.dates[first].where(ever),
             "last": self.dates[last].where(ever),
             "missing_prices": blank.sum(axis=0),
-            "zero_prices": (self["price"] == 0).sum(axis=0),
+            "zero_prices": (self["prices"] == 0).sum(axis=0),
             "stale_prices": self.repeated.sum(axis=0),
             "tenfold_moves": jumps,
         }
@@ -124,31 +124,31 @@ class Panel:
 def read_panel(
     given: Mapping[str, Table | None], date: str | None, columns: Mapping[str, str] | None
 ) -> tuple[Panel, list[str]]:
-    """From wide tables, or from one long table given as `price`."""
+    """From wide tables, or from one long table given as `prices`."""
     if not isinstance(columns, Mapping | None):
         raise InputError(f"columns must map names to your own, not be {quote(columns)}.")
     tables: dict[str, pd.DataFrame] = {}
     notes: list[str] = []
     for field in FIELDS:
-        if field != "price" and given[field] is None:
+        if field != "prices" and given[field] is None:
             continue
         table = as_table(given[field], field)
-        if given["market_cap"] is None and field == "price" and _is_long(table, columns):
+        if given["market_cap"] is None and field == "prices" and _is_long(table, columns):
             if given["volume"] is not None:
                 raise InputError("With one long table, give the volume as a column of it.")
             tables, date = _widen(table, date, columns), None
-            tables["price"], notes = as_dated(tables["price"], name="price")
+            tables["prices"], notes = as_dated(tables["prices"], name="prices")
             break
         if isinstance(table.index, pd.PeriodIndex):
             table = table.to_timestamp()
-        if field == "price":
+        if field == "prices":
             table, notes = as_dated(table, date, name=field, required=True)
         else:
-            table = _aligned(table, tables["price"], field, date)
+            table = _aligned(table, tables["prices"], field, date)
         tables[field] = _checked(table, field)
     panel = Panel(tables)
     if (twice := panel.days[panel.days.duplicated()]).size:
-        raise InputError(f"price has several rows on {quote(twice[0])}. Keep each day's close.")
+        raise InputError(f"prices has several rows on {quote(twice[0])}. Keep each day's close.")
     return panel, notes
 
 
@@ -181,8 +181,8 @@ def _aligned(
     table = table.drop(columns=dates.name, errors="ignore").set_axis(pd.Index(dates.array))
     for what, ours, theirs in zip(("dates", "assets"), table.axes, price.axes, strict=True):
         for odd, has, lacks in (
-            (theirs[~theirs.isin(ours)], "price", field),
-            (ours[~ours.isin(theirs)], field, "price"),
+            (theirs[~theirs.isin(ours)], "prices", field),
+            (ours[~ours.isin(theirs)], field, "prices"),
         ):
             if odd.size:
                 raise InputError(
@@ -208,6 +208,7 @@ def _widen(
     for column in (dates, names):
         require(column, column.notna(), "must be complete", "Fill or remove the row")
     (row, index), (place, assets) = (pd.factorize(x, sort=True) for x in (dates, names))
+    found["prices"] = found.pop("price")
     size = 8 * len(index) * len(assets) * len(found)
     check_size("design_bytes", size, "The tables of dates by assets", "Use a shorter history")
     again = pd.Index(row * len(assets) + place).duplicated()
@@ -218,4 +219,4 @@ def _widen(
         require(table[name], ~(values < 0), "must not be negative", "Leave unknown values blank")
         wide[row, place] = values
         tables[field] = pd.DataFrame(wide, index.rename("date"), list(map(str, assets)), copy=False)
-    return tables
+    return {field: tables[field] for field in FIELDS if field in tables}

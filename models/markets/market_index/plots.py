@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ....inference.draws import PROB
 from ....inference.garch import garch_filter
-from ....inference.plots import BLUE, GREEN, GREY, ORANGE, RED, Figure, panels
+from ....inference.plots import BLUE, GREEN, GREY, ORANGE, RED, Figure, legend, panels, ribbon
 
 BP = 1e4
 INDEX_CAPTION = (
@@ -28,27 +28,25 @@ def index(levels: pd.DataFrame, color: str = ORANGE) -> Figure:
     bottom.axhline(0, color=GREY, linewidth=0.8)
     top.set_ylabel("Level")
     bottom.set_ylabel("Above the market, %")
-    figure.legend(loc="outside upper right", ncols=3)
-    return figure
+    return legend(figure)
 
 
 def tracking(table: pd.DataFrame, date: pd.Timestamp, size: int, tolerance: float) -> Figure:
     figure, (axis,) = panels()
     table = BP * table[table["realised"] > 0]
     k, band = table.index, f"{PROB:.0%} interval"
-    axis.fill_between(k, table["lower"], table["upper"], color=BLUE, alpha=0.18, lw=0, label=band)
+    ribbon(axis, k, table["lower"], table["upper"], label=band)
     axis.plot(table["median"], ".-", color=BLUE, label="posterior median")
-    axis.plot(table["realised"], "x", color=ORANGE, label="realised")
+    axis.plot(table["realised"], "x", color=GREY, label="realised")
     axis.axhline(BP * tolerance, color=RED, linewidth=1, linestyle="--", label="tolerance")
-    axis.axvline(size, color=GREY, linewidth=1, label="size held")
+    axis.axvline(size, color=BLUE, linewidth=1, linestyle=":", label="size held")
     axis.set(xlabel="Assets in the index", ylabel=_ERROR, yscale="log")
     axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axis.yaxis.set_major_formatter("{x:g}")
     axis.yaxis.set_minor_formatter(NullFormatter())
     axis.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     axis.set_title(f"Review of {date:%Y-%m-%d}")
-    figure.legend(loc="outside upper right", ncols=5)
-    return figure
+    return legend(figure)
 
 
 def sizes(chances: pd.DataFrame, paper: np.ndarray, criterion: str) -> Figure:
@@ -65,8 +63,7 @@ def sizes(chances: pd.DataFrame, paper: np.ndarray, criterion: str) -> Figure:
     axis.set(xlabel="Review", ylabel="Assets in the index")
     axis.grid(visible=False)
     figure.colorbar(mesh, label="Posterior probability")
-    figure.legend(loc="outside upper left")
-    return figure
+    return legend(figure)
 
 
 def record(table: pd.DataFrame) -> Figure:
@@ -76,8 +73,7 @@ def record(table: pd.DataFrame) -> Figure:
     for inside, color, name in ((True, GREY, "realised, inside"), (False, RED, "outside")):
         axis.plot(BP * table["realised"][table["inside"] == inside], "o", color=color, label=name)
     axis.set(xlabel="End of the period", ylabel=_ERROR, ylim=(0, None))
-    figure.legend(loc="outside upper right", ncols=3)
-    return figure
+    return legend(figure)
 
 
 def criterion(scores: Sequence[pd.Series], chosen: pd.Series, number: int) -> Figure:
@@ -96,7 +92,7 @@ def criterion(scores: Sequence[pd.Series], chosen: pd.Series, number: int) -> Fi
         reach = max(-low, 10)
         axis.set_ylim(low - 0.1 * reach, min(high, 1.5 * reach) + 0.1 * reach)
     axis.set_xlabel("Assets in the index")
-    axis.set_ylabel(f"{name}, {'less' if additive else 'over'} that of the starting size")
+    axis.set_ylabel(f"{name}, {'less' if additive else 'over'} that of the least size")
     axis.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     axis.set_title(f"Review of {chosen.index[number]:%Y-%m-%d}")
     return figure

@@ -71,8 +71,8 @@ def size_needed(error: np.ndarray, market: Market, tolerance: float) -> np.ndarr
 
 def modal_sizes(size: np.ndarray, market: Market) -> np.ndarray:
     """The sizes of the posterior's index, from draws with reviews on the last axis."""
-    if market.rules.fixed_k:
-        return np.full(size.shape[-1], market.rules.fixed_k)
+    if market.rules.size:
+        return np.full(size.shape[-1], market.rules.size)
     return np.array([np.bincount(x).argmax() for x in size.reshape(-1, size.shape[-1]).T])
 
 

@@ -98,23 +98,32 @@ class IndexFit(Published, Fit["MarketIndex"]):
         return modal_sizes(self.posterior["size"].to_numpy(), market)
 
     def _headline(self) -> TableBlock:
-        table = self.sizes().iloc[::-1]
-        table[["tracking_error", "realised"]] *= BP
+        sizes = self.sizes().iloc[::-1]
+        columns = {
+            "size held": sizes["size"],
+            "chance that it is best": sizes["probability"].map("{:.0%}".format),
+            "best size, lower": sizes["lower"],
+            "upper": sizes["upper"],
+            "tracking error, bp": BP * sizes["tracking_error"],
+            "realised, bp": BP * sizes["realised"],
+            "size needed": sizes["needed"],
+            "eligible": sizes["universe"],
+        }
         caption = (
             f"The size held from each review, latest first, with the {PROB:.0%} interval of the "
-            "best size. Tracking errors are in bp a day. “needed” is the least size that is within "
+            "best size. Tracking errors are daily. The size needed is the least that is within "
             f"{BP * self.model._tolerance:g} bp with probability {PROB:.0%}."
         )
-        return TableBlock(table, caption, rows=12)
+        return TableBlock(pd.DataFrame(columns), caption, rows=12)
 
     def _answer(self) -> Iterator[Block]:
         now, date = self.sizes().iloc[-1], quote(self._market.size_dates[-1].date())
         size, needed, universe = map(int, now[["size", "needed", "universe"]])
         error = BP * self.tracking_error().loc[size]
         odds = f"the best size with probability {now['probability']:.0%}"
-        odds = "a fixed size" if self._market.rules.fixed_k else odds
+        odds = "a fixed size" if self._market.rules.size else odds
         limit = f"within {BP * self.model._tolerance:g} bp with probability {PROB:.0%}"
-        enough = f"The least size {limit} is {needed:,}."
+        enough = f"To stay {limit}, {needed:,} are enough."
         yield (
             f"From {date}, hold the top {min(size, universe):,} eligible assets "
             f"({odds}): over the last window, such an index tracked the whole market to "
@@ -122,13 +131,17 @@ class IndexFit(Published, Fit["MarketIndex"]):
             f"{error['upper']:.3g}; realised {error['realised']:.3g}). "
             + (enough if needed < universe else f"No size tried short of the market is {limit}.")
         )
-        yield self._views()["tracking"]
+        yield self._plots()["tracking"]
         yield self._headline()
         members, reviews = self._history.members, self._history.reviews
-        latest = members.loc[reviews.index[-1], ["rank", "weight", "quantity", "stale_days"]]
+        latest = members.loc[reviews.index[-1], ["rank", "weight", "quantity"]]
+        latest["weight"] = latest["weight"].map("{:.2%}".format)
         yield TableBlock(latest, f"The members from {quote(reviews.index[-1].date())}.", rows=15)
-        caption = "The reviews of members, latest first. Turnover is one-way."
-        yield TableBlock(reviews.iloc[::-1], caption, rows=6)
+        yield self._plots()["index"]
+        reviews = reviews.iloc[::-1].rename(columns={"market_share": "market share"})
+        for name in ("market share", "turnover"):
+            reviews[name] = reviews[name].map("{:.1%}".format, na_action="ignore")
+        yield TableBlock(reviews, "The reviews of members, latest first. Turnover is one-way.", 6)
 
     def _checks(self) -> Iterator[Block]:
         yield self._describe_record()
@@ -136,15 +149,18 @@ class IndexFit(Published, Fit["MarketIndex"]):
             yield TableBlock(
                 self.accuracy(),
                 "Against the total market, averaged over months: the index, the largest asset "
-                f"alone, and a fixed size of {self._market.rules.start}. mse is in squared index "
-                "points, mda is the share of days with the right direction, and tracking_error is "
-                "a daily fraction.",
+                f"alone, and a fixed size of {self._market.rules.min_size}. mse is in squared "
+                "index points, mda is the share of days with the right direction, and "
+                "tracking_error is a daily fraction.",
             )
         members = self._history.members
         stale = members.loc[members["stale_days"] > 0, ["weight", "stale_days", "unquoted_weight"]]
         if len(stale):
             caption = "Members held at a carried or stale price, heaviest first."
             yield TableBlock(stale.sort_values("weight", ascending=False), caption, rows=10)
+        if len(left_out := self.model.excluded()):
+            caption = "Assets that a review left out of the index and the market, largest first."
+            yield TableBlock(left_out.sort_values("market_cap", ascending=False), caption, rows=6)
 
     def _describe_record(self) -> str:
         record = self.track_record()
@@ -156,7 +172,7 @@ class IndexFit(Published, Fit["MarketIndex"]):
             f"{(record['realised'] > record['upper']).sum()}."
         )
 
-    def _views(self) -> dict[str, Plot]:
+    def _plots(self) -> dict[str, Plot]:
         views = {
             "tracking": Plot(self._plot_tracking, "What each added asset buys in tracking error."),
             "sizes": Plot(
@@ -168,12 +184,6 @@ class IndexFit(Published, Fit["MarketIndex"]):
             caption = "Each period's realised tracking error, and the forecast made before it."
             views["record"] = Plot(partial(plots.record, record), caption, check=True)
         return views
-
-    def _plots(self) -> dict[str, Plot]:
-        return {kind: view for kind, view in self._views().items() if kind != "tracking"}
-
-    def _all_plots(self) -> dict[str, Plot]:
-        return self._views() | super()._all_plots()
 
     def _plot_tracking(self, review: object = None) -> plots.Figure:
         market, number = self._market, review_number(self._market, review)
@@ -194,7 +204,7 @@ class IndexFit(Published, Fit["MarketIndex"]):
                 "Realised tracking error is over 1.5 times the posterior median on "
                 f"{listing(dates[jumped], 3)}: a few jumps, which the model discounts."
             )
-            remedy = "Check those prices in model.quality, and budget for the realised figure."
+            remedy = "Check those prices in model.quality(), and budget for the realised figure."
             yield Finding("caution", "jumps", message, remedy)
         record = self.track_record()
         if stats.binom.cdf(record["inside"].sum(), len(record), PROB) < 0.05:
@@ -206,28 +216,41 @@ class IndexFit(Published, Fit["MarketIndex"]):
                 f"The best size may lie past the largest candidate, {market.grid[-1]}, on "
                 f"{listing(dates[edge], 3)}."
             )
-            yield Finding("caution", "candidates", message, "Raise start or step.")
+            yield Finding("caution", "candidates", message, "Raise min_size or size_step.")
         if (whole := sizes["realised"] == 0).any():
             message = (
                 f"The index equals the total market on {listing(dates[whole], 3)}: it holds every "
                 "eligible asset, or no price moved."
             )
-            yield Finding("caution", "universe", message, "Give more assets, or a lower start.")
+            yield Finding("caution", "universe", message, "Give more assets, or a lower min_size.")
         stale, members = self._history.levels["stale_weight"], self._history.members
         if stale.max() > 0.01 or (members["unquoted_weight"] > 0).any():
-            lost = 1 - (1 - members["unquoted_weight"].groupby("review").sum()).prod()
             message = (
                 f"Members had carried or stale prices on {(stale > 0).sum():,} of {len(stale):,} "
                 "days, with up to "
                 f"{stale.max():.2%} of the index, on {quote(stale.idxmax().date())}."
             )
-            if lost:
+            if abs(hidden := self._hidden_return()) >= 5e-5:
                 message += (
-                    " If those without a price at the end of their period were worthless, the "
-                    f"index would stand {lost:.2%} lower."
+                    " Some left at their last price. Sold at their next one instead, or as "
+                    f"worthless if there was none, the index would stand {abs(hidden):.2%} "
+                    f"{'higher' if hidden > 0 else 'lower'}."
                 )
             remedy = "See members(), and enter a final price for any asset that failed."
             yield Finding("caution", "stale members", message, remedy)
+
+    def _hidden_return(self) -> float:
+        """What the index missed by selling unquoted members at their last prices."""
+        panel, weights = self._market.panel, self._history.members["unquoted_weight"]
+        reviews = self._history.reviews.index
+        ends = np.append(panel.dates.get_indexer(reviews[1:]), len(panel.dates) - 1)
+        missed = np.zeros(len(reviews))
+        for (review, asset), weight in weights[weights > 0].items():
+            number, column = reviews.get_loc(review), panel.assets.get_loc(asset)
+            later = panel["prices"][ends[number] :, column]
+            sold = next(iter(later[later > 0]), 0.0)
+            missed[number] += weight * (sold / panel.carried[ends[number], column] - 1)
+        return float(np.prod(1 + missed) - 1)
 
     def _monitored(self) -> xr.Dataset:
         return xr.Dataset({name: self._raw[name] for name in ("tracking_error", "nu")})

@@ -17,8 +17,8 @@ _DAY = pd.Timedelta(days=1)
 
 
 class Preset(NamedTuple):
-    start: int
-    step: int
+    min_size: int
+    size_step: int
     optimum: str = "local"
     weighting: str = "market_cap"
     frequency: str = "ME"
@@ -36,12 +36,12 @@ class Rules:
     """The options of `MarketIndex`, with the preset's filled in."""
 
     preset: str
-    start: int
-    step: int
+    min_size: int
+    size_step: int
     optimum: str
     weighting: str
     criterion: str
-    fixed_k: int | None
+    size: int | None
     window: int
     base_value: float
     reviews: list[str] | None

@@ -30,19 +30,19 @@ def choose(scores: np.ndarray, optimum: str) -> np.ndarray:
 
 def select(window: Window, rules: Rules, variant: Variant) -> tuple[pd.DataFrame, dict[str, int]]:
     """Each candidate's scores against the first, and the size that each criterion chooses."""
-    scores = score(window, rules.start, rules.step, variant)
+    scores = score(window, rules.min_size, rules.size_step, variant)
     if scores.isna().any(axis=None):
-        return scores, dict.fromkeys(CRITERIA, rules.start)
+        return scores, dict.fromkeys(CRITERIA, rules.min_size)
     if not variant.absorb:
         best = scores.index[choose(scores.to_numpy().T, rules.optimum)]
         return scores, dict(zip(CRITERIA, best.tolist(), strict=True))
     sizes: dict[str, int] = {}
-    going, k = list(CRITERIA), rules.start
+    going, k = list(CRITERIA), rules.min_size
     while going:
         sizes |= dict.fromkeys(going, k)
-        pair = score(window, k, rules.step, variant, most=2)
+        pair = score(window, k, rules.size_step, variant, most=2)
         going = [name for name in going if pair[name].iloc[-1] < pair[name].iloc[0]]
-        k += rules.step
+        k += rules.size_step
     return scores, sizes
 
 

@@ -69,7 +69,7 @@ def simulate_market(
     blank |= (rows < entry) | (rows >= exit)
     names = [f"synth{i:0{len(str(assets))}}" for i in rank]
     tables = {}
-    for field, values in (("price", price), ("market_cap", cap), ("volume", volume)):
+    for field, values in (("prices", price), ("market_cap", cap), ("volume", volume)):
         values[blank] = np.nan
         tables[field] = pd.DataFrame(values, dates, names, copy=False)
     return Simulated(tables, loading, own_sd, exit)

@@ -1,5 +1,6 @@
 """What the posterior and the classical estimate both answer, from their pairs of densities."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -81,20 +82,18 @@ def coordinates(chain: Chain, history: History) -> dict[str, Any]:
     }
 
 
-class Answers:
+class Answers(ABC):
     """Each table has a column for a quantity, and its `_lower` and `_upper` ends.
 
     A fit's central values are those of its mean densities: a ratio is a ratio of means.
     """
 
-    model: "PricingKernel"
-
     def density(self, prices: Points | None = None, *, prob: float = PROB) -> pd.DataFrame:
         """The risk-neutral density `q` and the historical density `p` of the price at expiry."""
-        x = points_of("prices", self.model._coords["price"] if prices is None else prices)
+        x = points_of("prices", self._model._coords["price"] if prices is None else prices)
         columns = self._columns("q", lambda pair: pair.q.density(x), prob)
         columns |= self._columns("p", lambda pair: pair.p.density(x), prob)
-        columns["extrapolated"] = self.model._chain.beyond(x)
+        columns["extrapolated"] = self._model._chain.beyond(x)
         return pd.DataFrame(columns, pd.Index(x, name="price"))
 
     def kernel(self, moneyness: Points | None = None, *, prob: float = PROB) -> pd.DataFrame:
@@ -103,7 +102,7 @@ class Answers:
         `moneyness` is the price at expiry over the spot. Outside the history's 1% to 99% range the
         ratio means nothing, and is NaN.
         """
-        model = self.model
+        model = self._model
         points = points_of(
             "moneyness", model._coords["moneyness"] if moneyness is None else moneyness
         )
@@ -122,14 +121,14 @@ class Answers:
         that it has paid. It is NaN outside the history's 1% to 99% range, where p rests on
         too few events.
         """
-        points, spot = points_of("moneyness", moneyness), self.model._chain.spot
+        points, spot = points_of("moneyness", moneyness), self._model._chain.spot
 
         def ratio(pair: Pair) -> np.ndarray:
             return np.asarray(tail(pair.q, points, spot) / (tail(pair.p, points, spot) + 1e-100))
 
         columns = self._columns("q", lambda pair: tail(pair.q, points, spot), prob)
         columns |= self._columns("p", lambda pair: tail(pair.p, points, spot), prob)
-        (low, high), x = self.model._history.support, spot * points
+        (low, high), x = self._model._history.support, spot * points
         seen = (low <= x) & (x <= high)
         for name, values in self._columns("ratio", ratio, prob).items():
             columns[name] = np.where(seen, values, np.nan)
@@ -138,7 +137,7 @@ class Answers:
 
     def quotes(self, *, prob: float = PROB) -> pd.DataFrame:
         """Each fitted option, with its model price, its residual, and whether that is `inside`."""
-        chain = self.model._chain
+        chain = self._model._chain
         table = chain.used.drop(columns="row").set_axis(chain.labels)
         prices = self._columns("fitted", lambda s: chain.as_quoted(s.q.calls(chain.strikes)), prob)
         table = table.assign(**prices, residual=chain.mids - prices["fitted"])
@@ -152,7 +151,7 @@ class Answers:
         `data` is strikes, or a table with a strike column. `volatility` is Black's, for a year of
         252 trading days; without a horizon it is for the whole time to expiry.
         """
-        chain = self.model._chain
+        chain = self._model._chain
         if callable(data):
             raise InputError("predict takes strikes. For a payoff function, use price().")
         if data is None or isinstance(data, int | float | np.number | list | tuple | np.ndarray):
@@ -160,7 +159,7 @@ class Answers:
             index = pd.Index(strikes, name="strike")
         else:
             table = as_table(data)
-            mapped = self.model._arguments["columns"] if "strike" not in table else None
+            mapped = self._model._arguments["columns"] if "strike" not in table else None
             name = fixed_columns(table, ["strike"], columns=mapped)["strike"]
             strikes, index = numbers(table, name), table.index
             require(table[name], strikes >= 0, "must not be negative", "Correct the cell")
@@ -192,26 +191,31 @@ class Answers:
         return pd.DataFrame.from_dict(rows, orient="index")
 
     def _price(self, payoff: Payoff, prob: float) -> dict[str, Any]:
-        discount, share = self.model.discount, self._unquoted(payoff)
+        discount, share = self._model.discount, self._unquoted(payoff)
         row = self._columns("price", lambda pair: discount * pair.q.expect(payoff), prob)
         row |= self._columns("historical", lambda pair: discount * pair.p.expect(payoff), prob)
         values = {name: float(value) for name, value in row.items()}
         return {**values, "unquoted": share, "extrapolated": share > 0.5}
 
     def _unquoted(self, payoff: Payoff) -> float:
-        q, chain = self._centre.q, self.model._chain
+        q, chain = self._centre.q, self._model._chain
         whole = q.expect(lambda x: np.abs(evaluate(payoff, x)))[0]
         outer = q.expect(lambda x: np.abs(evaluate(payoff, x)) * chain.beyond(x))[0]
         return float(np.clip(outer / whole, 0, 1)) if whole > 0 else 1.0
 
     @property
-    def _draws(self) -> Pair:
-        raise NotImplementedError
+    @abstractmethod
+    def _model(self) -> "PricingKernel": ...
 
     @property
+    @abstractmethod
+    def _draws(self) -> Pair:
+        """A pair of densities for each draw or resample."""
+
+    @property
+    @abstractmethod
     def _centre(self) -> Pair:
         """One pair of densities: the estimate, or the posterior mean."""
-        raise NotImplementedError
 
     def _band(self, quantity: Callable[[Pair], np.ndarray], prob: float) -> Any:
         """A quantity's centre, and its interval's two ends."""
@@ -225,7 +229,7 @@ class Answers:
 
     def _benchmark(self, x: np.ndarray, bandwidth: float | None = None) -> np.ndarray:
         """Breeden and Litzenberger's density (1.2), from a local cubic."""
-        chain = self.model._chain
+        chain = self._model._chain
         listed = np.unique(chain.strikes)
         if bandwidth is None:
             sd = self._centre.q.moments()["sd"][0]
@@ -239,11 +243,11 @@ class Answers:
         return np.where(known, 2 * cubic.coefficients[:, 2] / width**2, np.nan)
 
     def _doubtful(self, x: np.ndarray) -> np.ndarray:
-        low, high = self.model._history.support
-        return np.asarray(self.model._chain.beyond(x) | (x < low) | (x > high))
+        low, high = self._model._history.support
+        return np.asarray(self._model._chain.beyond(x) | (x < low) | (x > high))
 
     def _volatility(self, prices: Any, strikes: Any, call: Any) -> np.ndarray:
-        chain, horizon = self.model._chain, self.model._arguments["horizon"]
+        chain, horizon = self._model._chain, self._model._arguments["horizon"]
         with np.errstate(all="ignore"):
             spread = implied_spread(prices / chain.discount, chain.forward, strikes, call)
         return np.asarray(spread * np.sqrt(252 / (horizon or 252)))

@@ -33,8 +33,6 @@ class ClassicalKernel(Answers, Classical):
     ----------
     penalty, relative_penalty
         The paper's α, in squared price units, and divided by the squared forward.
-    weights
-        The weight of each historical value, which is the index.
     rmse
         The root mean squared pricing error.
     """
@@ -49,7 +47,7 @@ class ClassicalKernel(Answers, Classical):
         resamples: int,
         seed: int,
     ) -> None:
-        self.model, self._divergence = model, divergence
+        self._source, self._divergence = model, divergence
         self._resamples, self._seed = resamples, seed
         chain, sample = model._chain, model._history.sample
         self._y, self._equal = chain.calls / chain.forward, np.full(len(sample), 1 / len(sample))
@@ -59,10 +57,9 @@ class ClassicalKernel(Answers, Classical):
             else:
                 self.relative_penalty = max(penalty / chain.forward**2, _LEAST_PENALTY)
             self._exact = self._dual(sample)
-            (weights,) = self._exact.path(self._y, self._equal, [self.relative_penalty])
+            (self._weights,) = self._exact.path(self._y, self._equal, [self.relative_penalty])
         self.penalty = self.relative_penalty * chain.forward**2
-        self.weights = pd.Series(weights, pd.Index(sample, name="price"), name="weight")
-        self.rmse = self._rmse(weights)
+        self.rmse = self._rmse(self._weights)
 
     def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """Moments, tail probabilities, quantiles and divergences of both densities."""
@@ -71,9 +68,14 @@ class ClassicalKernel(Answers, Classical):
         columns = {"estimate": centre, "se": draws.std(axis=0, ddof=1)}
         return pd.DataFrame({**columns, "lower": lower, "upper": upper}, labels)
 
+    def weights(self) -> pd.Series:
+        """The weight of each historical value, which is the index."""
+        index = pd.Index(self._model._history.sample, name="price")
+        return pd.Series(self._weights, index, name="weight", copy=True)
+
     def path(self) -> pd.DataFrame:
         """Each penalty's pricing error, in and out of sample, and effective size 1/Σw²."""
-        chain = self.model._chain
+        chain = self._model._chain
         with one_blas_thread:
             weights = np.array(list(self._exact.path(self._y, self._equal, _PENALTIES)))
             held_out = self._held_out * chain.forward * chain.discount
@@ -94,36 +96,36 @@ class ClassicalKernel(Answers, Classical):
         It can be negative, and is NaN beyond the strikes. The Gaussian `bandwidth` is by default
         0.3 risk-neutral standard deviations, or one and a half typical gaps between strikes.
         """
-        x = points_of("prices", self.model._coords["price"] if prices is None else prices)
-        return pd.Series(
-            self._benchmark(x, bandwidth),
-            pd.Index(x, name="price"),
-            name="benchmark",
-        )
+        x = points_of("prices", self._model._coords["price"] if prices is None else prices)
+        return pd.Series(self._benchmark(x, bandwidth), pd.Index(x, name="price"), name="benchmark")
+
+    @property
+    def _model(self) -> "PricingKernel":
+        return self._source
 
     @property
     def _centre(self) -> Pair:
-        history = self.model._history
-        return Pair(history.on_sample(self.weights.to_numpy()), history.on_sample())
+        history = self._model._history
+        return Pair(history.on_sample(self._weights), history.on_sample())
 
     def _band(self, quantity: Callable[[Pair], np.ndarray], prob: float) -> Any:
         return _around(quantity(self._centre)[0], quantity(self._draws), prob)
 
     def _dual(self, nodes: np.ndarray, rows: Any = slice(None)) -> Dual:
-        chain = self.model._chain
-        sieve = self.model._history.on_nodes(nodes)
-        x = nodes / chain.forward - 1 if self.model._martingale else None
+        chain = self._model._chain
+        sieve = self._model._history.on_nodes(nodes)
+        x = nodes / chain.forward - 1 if self._model._martingale else None
         return Dual(sieve.design(chain.strikes[rows]) / chain.forward, x, self._divergence)
 
     def _rmse(self, weights: np.ndarray) -> float:
-        chain = self.model._chain
-        fitted = self.model._history.on_sample(weights).calls(chain.strikes)
+        chain = self._model._chain
+        fitted = self._model._history.on_sample(weights).calls(chain.strikes)
         return float(chain.discount * np.sqrt(np.mean((fitted - chain.calls) ** 2)))
 
     @cached_property
     def _held_out(self) -> np.ndarray:
         """Each penalty's relative error on five interleaved folds, with the history binned."""
-        chain, history = self.model._chain, self.model._history
+        chain, history = self._model._chain, self._model._history
         fold = np.unique(chain.strikes, return_inverse=True)[1] % _FOLDS
         filled, errors = history.masses > 0, np.empty((len(_PENALTIES), len(fold)))
         for out in fold == np.arange(_FOLDS)[:, None]:
@@ -136,7 +138,7 @@ class ClassicalKernel(Answers, Classical):
     @cached_property
     def _draws(self) -> Pair:
         """A wild bootstrap of the pricing errors, with reweighted blocks of the binned history."""
-        chain, history = self.model._chain, self.model._history
+        chain, history = self._model._chain, self._model._history
         rng, filled = np.random.default_rng(self._seed), history.masses > 0
         p = history.reweighted(history.resample(rng, self._resamples))
         fitted = self._centre.q.calls(chain.strikes)[0] / chain.forward
@@ -151,7 +153,7 @@ class ClassicalKernel(Answers, Classical):
 
     @cached_property
     def _statistics(self) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-        model, values = self.model, []
+        model, values = self._model, []
         for pair in (self._centre, self._draws):
             found = statistics(pair, model._chain, model._history)
             variables = {name: (found[name][0], found[name][1][None]) for name in REPORTED}
@@ -165,7 +167,7 @@ class ClassicalKernel(Answers, Classical):
         return {**plots.views(self, plots.ORANGE), "path": path}
 
     def _details(self) -> Iterator[Block]:
-        chain = self.model._chain
+        chain = self._model._chain
         x = np.linspace(chain.strikes[0], chain.strikes[-1], 400)
         negative = np.trapezoid(self.benchmark(x).fillna(0).clip(upper=0).abs(), x)
         yield (
@@ -174,7 +176,7 @@ class ClassicalKernel(Answers, Classical):
             "noise, not for smoothing bias. The local cubic benchmark has a negative mass of "
             f"{negative:.2g}."
         )
-        if note := self.model._uncovered():
+        if note := self._model._uncovered():
             yield note
         yield self._plots()["path"]
 

@@ -17,7 +17,7 @@ def findings(fit: "KernelFit") -> Iterator[Finding]:
     chain, history = model._chain, model._history
     if chain.faults.any():
         counts = " and ".join(f"{n:,} {fault}" for fault, n in chain.faults.items() if n)
-        remedy = "model.excluded lists those left out. Check the quotes' source and timing."
+        remedy = "model.excluded() lists those left out. Check the quotes' source and timing."
         yield Finding("caution", "quotes", f"Some quotes are faulty: {counts}.", remedy)
     if (beyond := (q.below(chain.strikes[0]) + q.above(chain.strikes[-1])).item()) > 0.05:
         message = (

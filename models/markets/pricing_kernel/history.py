@@ -11,6 +11,7 @@ from scipy import stats
 from ....datasets.errors import InputError, collect_warnings, listing, quote, warn
 from ....datasets.series import as_dated
 from ....datasets.tables import fixed_columns, numbers, require, row
+from ....inference.kernels import silverman
 from .sieve import Shape, Sieve
 
 _FEWEST = 30
@@ -81,7 +82,7 @@ def rule_of_thumb(sample: np.ndarray) -> float:
             f"The history needs {_FEWEST} values that vary, but has {len(sample)}: "
             f"{listing(np.unique(sample), 3)}. Give a longer history, without stale prices."
         )
-    return float(0.9 * min(sample.std(ddof=1), stats.iqr(sample) / 1.34) * len(sample) ** -0.2)
+    return float(silverman(sample))
 
 
 def make_grid(sample: np.ndarray, strikes: np.ndarray, bandwidth: float) -> np.ndarray:

@@ -28,7 +28,7 @@ from .dual import DIVERGENCES
 from .history import History, make_grid, read_closes, read_prices, rule_of_thumb, terminal_sample
 from .posterior import Target, Tilt, pymc_form
 from .quotes import constant, find_columns, read_chain
-from .results import SIMULATED, KernelFit
+from .results import KernelFit
 from .sieve import SHAPES
 
 
@@ -92,6 +92,15 @@ class PricingKernel(Model[KernelFit]):
             "Silverman's and bootstrapped.",
             "The posterior tilts a blurred history by a spline, so it can reach beyond the history "
             "and does not inherit its noise. The paper's sieve does neither.",
+        ),
+        coverage=(
+            "In simulations, 90% intervals for the kernel and for risk-neutral probabilities and "
+            "quantiles held the truth about 90% of the time.",
+            "Those for the risk-neutral sd, skewness and kurtosis are too narrow: they held it "
+            "about 80% of the time, and 50 to 70% with strikes only near the spot.",
+            "So are the history's, which cannot show moves that never happened: about 85% for "
+            "its sd, tail probabilities and quantiles, 75% for its density, 1% quantile and "
+            "skewness, and under 60% for its kurtosis.",
         ),
         engines={
             "nuts": Engine(
@@ -197,7 +206,6 @@ class PricingKernel(Model[KernelFit]):
     def bandwidth(self) -> float:
         return self._history.bandwidth
 
-    @property
     def excluded(self) -> pd.DataFrame:
         """The options that could not be used, by their rows in `quotes`, each with its `reason`."""
         return self._chain.excluded.set_index("row").rename_axis(None)
@@ -211,7 +219,7 @@ class PricingKernel(Model[KernelFit]):
         quotes = simulation.example_quotes(float(closes.iloc[-1]), strikes)
         closes = closes.iloc[-window - 43 :]
         model = cls(quotes, closes, horizon=43, window=window, splines=10 if small else 20)
-        model._notes.insert(0, SIMULATED)
+        model._synthetic = "The quotes are synthetic. Only the history of the S&P 500 is real."
         return model
 
     @classmethod

@@ -5,10 +5,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ....inference.draws import PROB
-from ....inference.plots import BLUE, GREEN, GREY, ORANGE, RED, Figure, Plot, panels
+from ....inference.plots import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    Figure,
+    Plot,
+    in_percent,
+    legend,
+    panels,
+    ribbon,
+)
 from .answers import Answers
 
 if TYPE_CHECKING:
@@ -34,14 +46,13 @@ def views(result: Answers, colour: str = BLUE) -> dict[str, Plot]:
 
 
 def _band(axis: Any, x: Any, table: pd.DataFrame, name: str, colour: str, label: str = "") -> None:
-    lower, upper = table[f"{name}_lower"], table[f"{name}_upper"]
-    axis.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
+    ribbon(axis, x, table[f"{name}_lower"], table[f"{name}_upper"], colour)
     axis.plot(x, table[name], color=colour, label=label)
 
 
 def kernel(result: Answers, colour: str, prob: float = PROB) -> Figure:
-    chain = result.model._chain
-    low, high = result.model._history.support / chain.spot
+    chain = result._model._chain
+    low, high = result._model._history.support / chain.spot
     x = np.linspace(low, high, 150)
     table = result.kernel(x, prob=prob)
     figure, (left, right) = panels(2, width_ratios=[3, 2])
@@ -50,22 +61,24 @@ def kernel(result: Answers, colour: str, prob: float = PROB) -> Figure:
         axis.axhline(level, color=GREY, linewidth=0.8)
         axis.set(xlabel=_MONEYNESS, xlim=x[[0, -1]])
         if (outside := chain.beyond(chain.spot * x)).any():
-            shade = {"color": GREY, "alpha": 0.12, "linewidth": 0, "label": "no quotes"}
+            shade = {"color": GREY, "alpha": 0.12, "linewidth": 0, "label": "beyond the strikes"}
             axis.fill_between(x, 0, 1, outside, transform=axis.get_xaxis_transform(), **shade)
-    if outside.any():
-        left.legend()
     left.set(yscale="log", title="Pricing kernel")
-    lowest, highest = left.get_ylim()
-    left.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if highest < 1e4 * lowest else (1,)))
-    left.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    left.yaxis.set_minor_formatter(NullFormatter())
+    _plain_log(left)
     right.set_title("Relative risk aversion")
-    return figure
+    return legend(figure)
+
+
+def _plain_log(axis: Any) -> None:
+    lowest, highest = axis.get_ylim()
+    axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if highest < 1e4 * lowest else (1,)))
+    axis.yaxis.set_major_formatter("{x:g}")
+    axis.yaxis.set_minor_formatter(NullFormatter())
 
 
 def densities(result: Answers, colour: str, prob: float = PROB) -> Figure:
-    spot = result.model._chain.spot
-    low, *_, high = result.model._coords["price"]
+    spot = result._model._chain.spot
+    low, *_, high = result._model._coords["price"]
     x = np.linspace(low, high, 250)
     table = spot * result.density(x, prob=prob).drop(columns="extrapolated")
     benchmark, top = spot * result._benchmark(x), table[["q", "p"]].max(axis=None)
@@ -77,32 +90,29 @@ def densities(result: Answers, colour: str, prob: float = PROB) -> Figure:
         axis.set(xlabel=_MONEYNESS, xlim=x[[0, -1]] / spot)
     axes[0].set_title("Density")
     axes[1].set(title="The same, on a log scale", ylim=(top / 3000, 2 * top), yscale="log")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
-    return figure
+    return legend(figure)
 
 
 def prices(result: Answers, colour: str) -> Figure:
-    chain = result.model._chain
+    chain = result._model._chain
     table, half = result.quotes(), chain.discount * chain.scales
     figure, (left, right) = panels(2)
     left.plot(chain.strikes, table["mid"], ".", color=GREY, label="quoted")
     for k, (_, side) in enumerate(table.groupby("type")):
         left.plot(side["strike"], side["fitted"], color=colour, label="_" * k + "fitted")
     left.set(title="Option prices", xlabel="Strike")
-    left.legend()
     right.axhline(0, color=GREY, linewidth=0.8)
     right.plot(chain.strikes, table["residual"], ".", color=colour)
     if chain.has_spreads:
         right.vlines(chain.strikes, -half, half, GREY, alpha=0.3, label="bid to ask")
         if len(missed := table[~table["inside"]]):
             right.plot(missed["strike"], missed["residual"], "o", color=RED, label="outside")
-        right.legend(loc="upper left")
     right.set(title="Quoted less fitted", xlabel="Strike")
-    return figure
+    return legend(figure)
 
 
 def smile(result: Answers, colour: str, prob: float = PROB) -> Figure:
-    chain = result.model._chain
+    chain = result._model._chain
     strikes, call = chain.strikes, (chain.used["type"] == "call").to_numpy()
     bid, mid, ask = (
         result._volatility(chain.used[name].to_numpy(), strikes, call)
@@ -114,11 +124,10 @@ def smile(result: Answers, colour: str, prob: float = PROB) -> Figure:
     axis.plot(strikes, mid, ".", color=GREY, label="quoted")
     _band(axis, x, result.predict(x, prob=prob), "volatility", colour, "fitted")
     axis.axvline(chain.forward, color=GREY, linewidth=0.8, linestyle=":", label="forward")
-    period = "a year" if result.model._arguments["horizon"] else "to expiry"
+    period = "a year" if result._model._arguments["horizon"] else "to expiry"
     axis.set(title=f"Implied volatility, {period}", xlabel="Strike")
-    axis.yaxis.set_major_formatter(PercentFormatter(1))
-    axis.legend()
-    return figure
+    in_percent(axis.yaxis)
+    return legend(figure)
 
 
 def path(result: "ClassicalKernel") -> Figure:
@@ -130,5 +139,5 @@ def path(result: "ClassicalKernel") -> Figure:
     for axis, title in ((left, "Pricing error"), (right, "Effective size, 1/Σw²")):
         axis.axvline(result.penalty, color=GREY, linestyle=":", label="in use")
         axis.set(title=title, xlabel="Penalty")
-    left.legend()
-    return figure
+    _plain_log(left)
+    return legend(figure)

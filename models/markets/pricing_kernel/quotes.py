@@ -239,7 +239,7 @@ def _report_faults(faulty: pd.DataFrame, index: pd.Index, invalid: str) -> str:
     if invalid == "raise":
         raise InputError(f'{message} Correct them, or pass invalid="drop".')
     if invalid == "drop":
-        message += " They are left out, and listed in model.excluded."
+        message += " They are left out, and listed in model.excluded()."
     else:
         message += " Crossed ones are left out, and the others are kept as noisy prices."
     if invalid == "drop" or (faulty["reason"] == CROSSED).any():

@@ -24,9 +24,7 @@ from .findings import findings
 from .posterior import NU
 
 if TYPE_CHECKING:
-    from .model import PricingKernel  # noqa: F401
-
-SIMULATED = "The quotes of this example are simulated. Only the history of the S&P 500 is real."
+    from .model import PricingKernel
 
 
 class KernelFit(Answers, Fit["PricingKernel"]):
@@ -51,6 +49,10 @@ class KernelFit(Answers, Fit["PricingKernel"]):
             raise InputError(f"low must be below high, but they are {low:g} and {high:g}.")
         points = options.integer("points", points, 2)
         return float(self._draws.decreasing(spot * low, spot * high, points).mean())
+
+    @property
+    def _model(self) -> "PricingKernel":
+        return self.model
 
     @cached_property
     def _draws(self) -> Pair:
@@ -98,13 +100,16 @@ class KernelFit(Answers, Fit["PricingKernel"]):
         table.index = pd.Index(
             [x + " *" * int(flag) for x, flag in zip(words, flagged, strict=True)]
         )
-        table.columns = [name.split("_")[-1] for name in table.columns]
+        shares = [name for name in table if not name.startswith("ratio")]
+        table[shares] = table[shares].map("{:.2%}".format)
+        names = {"q": "options (q)", "p": "history (p)"}
+        table.columns = [names.get(name, name.split("_")[-1]) for name in table.columns]
         caption = (
-            "The probability of at least this move by expiry: as options price it (q), in the "
-            f"history (p), and their ratio, with {PROB:.0%} intervals."
+            "The probability of at least this move by expiry: as options price it, in the "
+            f"history, and their ratio, with {PROB:.0%} intervals."
         )
         caption += " * Beyond the strikes, or the history's 1% to 99% range." * bool(flagged.any())
-        return TableBlock(table, caption + f" {SIMULATED}" * (SIMULATED in self.model._notes))
+        return TableBlock(table, caption)
 
     def _answer(self) -> Iterator[Block]:
         crash = self.tails(self._thresholds()[0]).iloc[0]
@@ -121,18 +126,16 @@ class KernelFit(Answers, Fit["PricingKernel"]):
             )
         if crash["extrapolated"]:
             sentence += ". That fall lies beyond the quotes or the history, so it is extrapolated"
-        yield f"{sentence}." + f" {SIMULATED}" * (SIMULATED in self.model._notes)
-        yield self._all_plots()["kernel"]
+        yield f"{sentence}."
+        yield self._plots()["kernel"]
         yield self._headline()
+        yield self._plots()["densities"]
         yield self._moments()
         second = self._unquoted(lambda x: (x - self.model.forward) ** 2)
         fourth = self._unquoted(lambda x: (x - self.model.forward) ** 4)
         yield (
             f"Prices beyond the strikes, where the shape is the model's, give {second:.0%} of the "
-            f"risk-neutral variance and {fourth:.0%} of its fourth moment. Intervals for "
-            "the moments and the history's far tails are too narrow: in simulations with a wide "
-            "chain they cover "
-            "about 80% of the time, and the historical kurtosis under 60%."
+            f"risk-neutral variance and {fourth:.0%} of its fourth moment."
         )
         low, high = self.model._history.bulk / self.model._chain.spot
         yield (
@@ -169,8 +172,4 @@ class KernelFit(Answers, Fit["PricingKernel"]):
             yield TableBlock(counts.rename_axis(columns=None), "Options that were left out.")
 
     def _plots(self) -> dict[str, Plot]:
-        """All but the kernel, which the report shows ahead of the tables."""
-        return {name: plot for name, plot in plots.views(self).items() if name != "kernel"}
-
-    def _all_plots(self) -> dict[str, Plot]:
-        return plots.views(self) | super()._all_plots()
+        return plots.views(self)

@@ -34,7 +34,7 @@ def null(runs):
     last = []
     for seed in range(runs):
         model, _ = rz.AdaptiveCIR.simulate(seed=seed, regimes=[NEAR_UNIT_ROOT], length=1365)
-        last.append(model.classical(simulations=1000, seed=seed).path["window"].iloc[-1] == 1091)
+        last.append(model.classical(simulations=1000, seed=seed).path()["window"].iloc[-1] == 1091)
     share = np.mean(last)
     print(f"Reach the longest window: {share:.3f} ± {(share * (1 - share) / runs) ** 0.5:.3f}")
 
@@ -46,7 +46,7 @@ def table1(runs):
     for seed in range(runs):
         model, _ = rz.AdaptiveCIR.simulate(seed=seed)
         critical = local.calibrate(null, model._lengths, 0.5, 0.2, 5000, 0)
-        path = LocalCIR(model._history, model._lengths, critical, 0.2, 1, [], 0).path
+        path = LocalCIR(model._history, model._lengths, critical, 0.2, 1, [], 0).path()
         rows.append(path.set_axis(range(251, 2251)).loc[[740, 850, 1490, 1600, 2250]])
         state, rng = changepoints.forward(model._problem), np.random.default_rng(seed)
         draw, start = changepoints.backward(model._problem, state, 400, rng)[1].T[:2]
@@ -93,7 +93,7 @@ def real(_):
         show(f"{name}: mean absolute error", fit.accuracy())
         show(f"{name}: intervals", fit.interval_coverage(prob=[0.9, 0.99]))
         print(f"{fit.summary().loc['segments', 'mean']:.0f} regimes; ok={fit.diagnose().ok}")
-        print("Median window:", model.classical().path["window"].median())
+        print("Median window:", model.classical().path()["window"].median())
         table, age = fit.forecasts(1), fit.filtered()["age"].to_numpy()[:-1]
         inside = table["observed"].between(table["lower"], table["upper"])
         young = age < model._shortest / 2

@@ -53,8 +53,8 @@ if __name__ == "__main__":
     print(f"Calibration alone: {first - again:.2f} CPU s")
     rates = model._history.rates
     tests, theirs = measure("statsmodels, 3 dates", lambda: peer(rates, 3))
-    np.testing.assert_allclose(paper.statistics.iloc[-1], tests, atol=1e-4)
-    print(f"Ratio for each date: {theirs / 3 / (again / len(paper.path)):,.0f}")
+    np.testing.assert_allclose(paper.statistics().iloc[-1], tests, atol=1e-4)
+    print(f"Ratio for each date: {theirs / 3 / (again / len(paper.path())):,.0f}")
     fit, _ = measure("Posterior with its backtest", lambda: model.fit(seed=1, progress=False))
     with tempfile.TemporaryDirectory() as folder:
         measure("Report, with filtered and smoothed paths", lambda: fit.report(f"{folder}/r.html"))

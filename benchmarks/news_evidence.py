@@ -39,7 +39,7 @@ def drift():
 
 
 def size(replications=400):
-    """Under symmetry: the 5% test, and whether the expanding path ever passes its 10% lines."""
+    """Under symmetry: the 5% test, and whether the expanding path ever passes its 5% lines."""
     final, band, line = [], [], []
     for seed in range(replications):
         design = {"periods": 96, "interviews": 60, "exposure": 4, "shock_sd": 0.3}

@@ -23,7 +23,7 @@ DESIGNS = [
     {"shock": 0.3},
     {"shock": 0.3, "calibrate": "sandwich"},
     {"shock": 0.3, "family": "gaussian"},
-    {"shock": 0.3, "size": 18, "periods": 6},
+    {"shock": 0.3, "units": 18, "periods": 6},
 ]
 
 
@@ -96,7 +96,7 @@ def lags(replications=150):
     for family in ("poisson", "gaussian"):
         found = []
         for seed in range(replications):
-            model, _ = rz.PanelProductivity.simulate(seed=seed, size=70, family=family, lags=1)
+            model, _ = rz.PanelProductivity.simulate(seed=seed, units=70, family=family, lags=1)
             found.append(model.classical().half_panel().loc["beta[lag1(papers)]"])
         table = pd.DataFrame(found)
         print(f"\n{family}: 90% intervals cover {(table['lower'] * table['upper'] < 0).mean():.1%}")
@@ -114,7 +114,7 @@ def citations(units=1000):
 
 def speed():
     models = [rz.PanelProductivity.example()]
-    models += [rz.PanelProductivity.simulate(seed=1, size=size)[0] for size in (35, 5000)]
+    models += [rz.PanelProductivity.simulate(seed=1, units=units)[0] for units in (35, 5000)]
     for model in models:
         with timed() as clock:
             fit = model.fit(seed=1, progress=False)

@@ -31,7 +31,7 @@ data = counts.melt("area", var_name="period", value_name="y").merge(areas)
 
 
 def chicago(rows):
-    return rz.SpatialCounts(FORMULA, rows, edges, weights="row")
+    return rz.SpatialCounts(FORMULA, rows, edges, weighting="row")
 
 
 def beside(name, peer, estimate, se, cpu, model):

@@ -40,10 +40,10 @@ def posterior():
 
 def backtest():
     model = rz.SpatialCounts(**city())
-    for models in (REGRESSIONS, ["posterior"]):
+    for methods in (REGRESSIONS, ["posterior"]):
         with timed() as clock:
-            result = model.backtest(models, ablation="none", progress=False)
-        show(f"13 windows of {models}", clock)
+            result = model.backtest(methods, ablation="none", progress=False)
+        show(f"13 windows of {methods}", clock)
         print(result.summary().round(3).to_string())
 
 

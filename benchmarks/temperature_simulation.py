@@ -2,6 +2,7 @@
 
 uv run python benchmarks/temperature_simulation.py coverage [RUNS [SLOW_SD]]
 uv run python benchmarks/temperature_simulation.py speed
+uv run python benchmarks/temperature_simulation.py nuts
 """
 
 import sys
@@ -49,5 +50,23 @@ def speed():
         )
 
 
+def nuts():
+    """Two years, one chain of each engine. NUTS's time leaves out its compilation."""
+    warnings.simplefilter("ignore", rz.FitWarning)
+    model, rates = rz.LocalTemperature.example(small=True), {}
+    for engine in ("gibbs", "nuts"):
+        run = {"seed": 1, "engine": engine, "chains": 1, "progress": False}
+        for _ in range(2):  # The second time is what a fit costs before its first draw.
+            with timed() as fixed:
+                model.fit(draws=5, tune=5, **run)
+        with timed() as clock:
+            fit = model.fit(draws=1000, tune=500, **run)
+        cpu = clock.cpu - fixed.cpu * (engine == "nuts")
+        ess = fit.diagnose().convergence[["ess_bulk", "ess_tail"]].min(axis=None)
+        rates[engine] = ess / cpu
+        print(f"{engine}: least ESS {ess:.0f} in {cpu:.1f} CPU s", flush=True)
+    print(f"Effective draws a second, Gibbs over NUTS: {rates['gibbs'] / rates['nuts']:.1f}")
+
+
 if __name__ == "__main__":
-    {"coverage": coverage, "speed": speed}[sys.argv[1]](*sys.argv[2:])
+    {"coverage": coverage, "speed": speed, "nuts": nuts}[sys.argv[1]](*sys.argv[2:])

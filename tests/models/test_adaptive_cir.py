@@ -52,7 +52,7 @@ def test_the_future_changes_nothing_earlier_on_the_defaults(rates, fit, future):
 
     def tables(fit):
         paper = fit.model.classical()
-        yield from (paper.path, paper.statistics, paper.errors(3), paper.forecasts(3))
+        yield from (paper.path(), paper.statistics(), paper.errors(3), paper.forecasts(3))
         yield from (fit.filtered(), fit.log_scores(), fit.forecasts(1), fit.forecasts(12))
 
     for ours, theirs in zip(tables(fit), tables(other), strict=True):
@@ -68,7 +68,7 @@ def test_the_future_changes_nothing_earlier_on_the_defaults(rates, fit, future):
 def test_the_papers_timing_looks_ahead_and_says_so(rates):
     whole, part = (rz.AdaptiveCIR(x, timing="paper") for x in (rates, rates.iloc[:131]))
     assert whole.priors != part.priors
-    assert not whole.classical().critical_values.equals(part.classical().critical_values)
+    assert not whole.classical().critical_values().equals(part.classical().critical_values())
     assert "look-ahead" in topics(part.fit(**QUICK))
 
 
@@ -147,7 +147,7 @@ def test_the_papers_simulation_is_recovered():
         assert abs(row["mean"] - truth[name]) < 3 * row["sd"]
     assert 0.85 < fit.interval_coverage().loc[(1, 0.9), "inside"] < 0.95
     assert not {"coverage", "forecast", "mean reversion", "ties", "breaks"} & set(topics(fit))
-    path = model.classical(simulations=1000).path
+    path = model.classical(simulations=1000).path()
     early = path.iloc[:50]  # 250 to 299 steps: testing a window of 228 takes 286.
     assert early["censored"].mean() > 0.5
     assert (early["censored"] == early["rejected_at"].isna()).all()
@@ -161,11 +161,18 @@ def test_the_report_says_when_no_change_wins(fit):
     assert topics(fit)["mean reversion"] == "caution"
 
 
+def test_the_answer_counts_in_the_datas_own_steps(rates, fit):
+    age = int(fit.regime().loc["age", "median"])
+    assert next(fit._answer()).startswith(f"The last {age} months of r3")
+    for index, step in [(pd.bdate_range("2020", periods=200), "day"), (range(200), "step")]:
+        assert rz.AdaptiveCIR(rates.set_axis(index), training=60, K=2)._history.step == step
+
+
 def test_a_pegged_rate_fails_and_keeps_a_floor_under_sigma(rates):
     model = rz.AdaptiveCIR(rates.round(2).where(np.arange(200) < 100, 4.0))
     assert topics(model.fit(**QUICK))["ties"] == "fail"
     assert "prior" in topics(model.fit(**QUICK))
-    today = model.classical().path.iloc[-1]
+    today = model.classical().path().iloc[-1]
     assert today["sigma"] == pytest.approx(0.01 / np.sqrt(12 * 4))
     assert today["b"] == 0 and np.isnan(today["mu"])
 
@@ -193,7 +200,7 @@ def test_a_shift_is_taken_off_every_level(rates, fit):
     np.testing.assert_allclose(shifted.forecasts().iloc[:, 1:] + 8, fit.forecasts().iloc[:, 1:])
     ours, theirs = shifted.model.classical(), fit.model.classical()
     np.testing.assert_allclose(ours.predict() + 8, theirs.predict())
-    np.testing.assert_allclose(ours.path["mu"] + 8, theirs.path["mu"])
+    np.testing.assert_allclose(ours.path()["mu"] + 8, theirs.path()["mu"])
 
 
 def test_zeros_are_dropped_or_floored_as_asked(rates):
@@ -204,14 +211,14 @@ def test_zeros_are_dropped_or_floored_as_asked(rates):
     assert "zeros" in topics(fit := dropped.fit(**QUICK))
     assert fit.predict().index[0] == pd.Timestamp("1991-03-31")
     floored, same = rz.AdaptiveCIR(spoiled, zeros="floor"), rz.AdaptiveCIR(spoiled.clip(0.01))
-    pd.testing.assert_frame_equal(floored.classical().path, same.classical().path)
+    pd.testing.assert_frame_equal(floored.classical().path(), same.classical().path())
 
 
 def test_blank_holidays_can_be_dropped(rates):
     daily = rates.set_axis(pd.bdate_range("2020-01-01", periods=200)).mask(np.arange(200) == 70)
     with pytest.raises(rz.InputError, match='missing="drop"'):
         rz.AdaptiveCIR(daily, training=60)
-    assert len(rz.AdaptiveCIR(daily, training=60, missing="drop", K=2).classical().path) == 139
+    assert len(rz.AdaptiveCIR(daily, training=60, missing="drop", K=2).classical().path()) == 139
 
 
 @pytest.mark.parametrize("index", ["periods", "zoned", "none"])

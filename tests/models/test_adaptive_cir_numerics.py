@@ -46,10 +46,10 @@ def test_statistics_choice_and_errors_match_statsmodels():
                 wls(past[-j - 1 :]).llf + wls(past[-whole - 1 : -j]).llf for j in range(short, long)
             ]
             tests.append(max(splits) - wls(past[-whole - 1 :]).llf)
-        np.testing.assert_allclose(paper.statistics.loc[RATES.index[end]], tests, atol=1e-7)
-        passed = [*(np.array(tests) <= paper.critical_values["critical"]), False]
+        np.testing.assert_allclose(paper.statistics().loc[RATES.index[end]], tests, atol=1e-7)
+        passed = [*(np.array(tests) <= paper.critical_values()["critical"]), False]
         window = lengths[passed.index(False)]
-        assert paper.path.loc[RATES.index[end], "window"] == window
+        assert paper.path().loc[RATES.index[end], "window"] == window
     theirs = wls(past[-window - 1 :]).bse * np.sqrt((window - 2) / window)
     np.testing.assert_allclose(paper.summary().loc[["a", "b"], "se"], theirs)
 
@@ -77,7 +77,7 @@ def test_far_from_a_unit_root_the_risk_bound_is_chi_squared():
 def test_training_too_short_to_show_reversion_gets_the_stricter_null():
     def critical(theta):
         model, _ = rz.AdaptiveCIR.simulate(seed=0, regimes=[theta], length=300, K=6)
-        return model.classical(simulations=1000).critical_values["critical"].mean()
+        return model.classical(simulations=1000).critical_values()["critical"].mean()
 
     assert critical((0.0024, -0.0015, 0.059)) > critical((1.0, -0.2, 0.059)) + 1
 
@@ -94,7 +94,7 @@ def test_the_bill_rate(reference_data):
     }
     for period, values in expected.items():
         assert paper.constant(*period).iloc[:3].tolist() == pytest.approx(values, abs=1e-5)
-    tests = paper.statistics.loc["2007-06-29"].iloc[:4]
+    tests = paper.statistics().loc["2007-06-29"].iloc[:4]
     np.testing.assert_allclose(tests, [13.344, 23.096, 13.339, 14.115], atol=0.01)
 
 

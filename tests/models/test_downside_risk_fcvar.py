@@ -126,6 +126,7 @@ def test_a_posterior_in_a_low_mode_of_d_fails():
         fit = model.fit(seed=1, draws=100, tune=60, chains=2, progress=False)
     failed = {finding.topic for finding in fit.diagnose().findings if finding.level == "fail"}
     assert {"order", "weak identification"} <= failed
+    assert "calm periods" in {finding.topic for finding in fit.diagnose().findings}
 
 
 def test_the_posterior_finds_the_price_of_risk():
@@ -179,7 +180,7 @@ def test_changing_the_future_changes_nothing_earlier(returns, settings):
     changed.loc["2020-07":] *= 2
     ours, theirs = (Model(x, "JPM", "SP500", **settings) for x in (returns, changed))
     pd.testing.assert_frame_equal(ours.risk()[:"2020-06"], theirs.risk()[:"2020-06"])
-    ours, theirs = (model.compare_forecasts(60, step=6).table for model in (ours, theirs))
+    ours, theirs = (model.compare_forecasts(60, step=6).table() for model in (ours, theirs))
     assert ours.index[0] == pd.Timestamp("2020-01-31")
     ours, theirs = (table.drop(columns="observed", level=1) for table in (ours, theirs))
     pd.testing.assert_frame_equal(ours[:"2020-07"], theirs[:"2020-07"], check_exact=True)

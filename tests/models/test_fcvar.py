@@ -1,5 +1,7 @@
 """FCVAR as its users meet it."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,9 +95,15 @@ def test_the_posterior_finds_the_truth(simulated):
         assert not (np.abs(draws.mean(axis=0) - truth[name]) > 4 * draws.std(axis=0)).any(), name
     assert fit.posterior["d"].std() < 0.1
     assert fit.residual_tests()["covered"].between(0.86, 0.94).all()
-    assert not {"lags", "changing variance", "explosive"} & {
+    assert not {"lags", "changing variance", "explosive", "calm periods"} & {
         f.topic for f in fit.diagnose().findings
     }
+
+
+def test_the_answer_spells_out_the_relation(simulated):
+    sentence = next(simulated[0]._answer())
+    assert sentence.startswith("Shocks fade, but slowly")
+    assert re.search(r"z1 − 0\.[78]\d* × z2 \(a gap moves z1 and z2\)", sentence)
 
 
 def test_forecasts_are_labelled_by_target_and_extend_the_stored_ones(simulated):
@@ -121,7 +129,7 @@ def test_changing_the_future_changes_no_earlier_forecast(yields):
     table = yields[["r3", "r120"]].iloc[:80]
     changed = table.copy()
     changed.iloc[71:] *= 1.5
-    ours, theirs = (rz.FCVAR(x).compare_forecasts(64, step=5).table for x in (table, changed))
+    ours, theirs = (rz.FCVAR(x).compare_forecasts(64, step=5).table() for x in (table, changed))
     assert ours.index.equals(table.index[64:])
     forecasts = ours.columns.drop("observed", level=1)
     pd.testing.assert_frame_equal(ours[forecasts][:8], theirs[forecasts][:8], check_exact=True)

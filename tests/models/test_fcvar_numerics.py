@@ -6,7 +6,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, optimize, special, stats
-from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import riskzoo as rz
 from riskzoo.inference.draws import stacked
@@ -14,7 +13,7 @@ from riskzoo.inference.engines import run_nuts
 from riskzoo.inference.mixing import mixing
 from riskzoo.inference.protocol import Run
 from riskzoo.models.likelihoods import fractional_var
-from riskzoo.models.series.fcvar import estimation, rolling, sampler, selection, system
+from riskzoo.models.series.fcvar import estimation, rolling, sampler, system
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskzoo.FitWarning")
 KINDS = ["level", "restricted", "paper", "none"]
@@ -119,10 +118,8 @@ def test_the_standard_error_of_d_is_the_profiles_curvature():
     )
 
 
-def test_the_test_statistics():
+def test_the_giacomini_white_statistic():
     x = np.random.default_rng(1).normal(size=80) + 0.2
-    peer = acorr_ljungbox(x, [12]).iloc[0]
-    np.testing.assert_allclose(np.ravel(selection.ljung_box(x[:, None])), peer)
     moments = np.column_stack([x[1:], x[1:] * x[:-1]])
     mean = moments.mean(axis=0)
     expected = 79 * mean @ np.linalg.solve(moments.T @ moments / 79, mean)

@@ -68,7 +68,7 @@ def test_a_fixed_bandwidth_is_the_local_linear_fit(model):
 
 def test_the_adaptive_variance_is_that_of_a_loop_over_days(model):
     found = model.classical(bandwidths=WIDE, simulations=1000)
-    squares, critical = found.residuals()["innovation"] ** 2, found.thresholds()["sigma"]
+    squares, critical = found.residuals()["innovation"] ** 2, found.critical_values()["sigma"]
     seen, curves = squares.notna().to_numpy(), found.curves()
     for day in range(0, 365, 7):
         apart = np.abs((model._station.day[seen] - day + 182) % 365 - 182)

@@ -52,7 +52,7 @@ def test_vocabulary_scores_match_statsmodels_and_the_reference():
     )
     names = ["I(1 * (educ > 12))", "I(1 * (educ < 12))"]
     kinds = {
-        "classical": {},
+        "model": {},
         "hc1": {"cov_type": "HC1"},
         "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": data["year"]}},
     }
@@ -64,15 +64,13 @@ def test_vocabulary_scores_match_statsmodels_and_the_reference():
         )
         ours = rows[cov][["up", "down", "up_se", "down_se", "z"]]
         np.testing.assert_allclose(ours, [*theirs.params[names], *theirs.bse[names], z], rtol=1e-8)
-    plain = rows["classical"][["up", "down", "up_se", "down_se"]]
+    plain = rows["model"][["up", "down", "up_se", "down_se"]]
     np.testing.assert_allclose(plain, [1.22917, -1.24692, 0.02637, 0.03342], atol=5e-6)
-    assert [rows["classical"]["z"], rows["cluster"]["z"]] == pytest.approx(
-        [-0.345, -0.258], abs=5e-4
-    )
+    assert [rows["model"]["z"], rows["cluster"]["z"]] == pytest.approx([-0.345, -0.258], abs=5e-4)
     assert rows["cluster"]["r2"] == pytest.approx(theirs.rsquared, rel=1e-8)
     assert rows["cluster"]["r2"] == pytest.approx(0.2028, abs=5e-5)
     signed = smf.ols("vocab ~ school + age + female + C(year)", data).fit()
-    assert rows["classical"]["z"] ** 2 == pytest.approx(
+    assert rows["model"]["z"] ** 2 == pytest.approx(
         regression.fit().compare_f_test(signed)[0], rel=1e-7
     )
     fit = model.classical().ladder("fit").iloc[-1]
@@ -133,7 +131,7 @@ def test_the_parts_of_an_effect_add_up(model):
     assert abs(row["shift"] + 7.56) < 3 * row["shift_se"]
 
 
-@pytest.mark.parametrize("cov", ["cluster", "period", "household", "hc1", "classical"])
+@pytest.mark.parametrize("cov", ["cluster", "period", "household", "hc1", "model"])
 def test_each_expanding_z_is_the_test_on_the_data_so_far(model, cov):
     path = model.classical(cov=cov).expanding(resamples=99)
     assert path.index[0] == ("inflation", pd.Timestamp("1980-10"))

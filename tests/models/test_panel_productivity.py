@@ -27,7 +27,7 @@ FORMULA = "papers ~ log(staff) + log(travel)"
 SLOPES = ["beta[log(staff)]", "beta[log(travel)]"]
 ROWS = ["beta[logr]", "beta[logr1]", "beta[logr2]", "delta[1979]"]
 FAMILIES = pytest.mark.parametrize("family", ["poisson", "gaussian"])
-CENTRE = rz.PanelProductivity.simulate(seed=3, size=24, periods=6)[0]._arguments["data"]
+CENTRE = rz.PanelProductivity.simulate(seed=3, units=24, periods=6)[0]._arguments["data"]
 
 
 def build(data=CENTRE, formula=FORMULA, **options):
@@ -60,7 +60,7 @@ def test_the_patent_panel_gives_the_reference_table():
     )
     found = [
         fep.summary()["estimate"],
-        model.classical(cov="naive").summary()["se"],
+        model.classical(cov="model").summary()["se"],
         fep.summary()["se"],
         fe.summary()["estimate"],
         fe.summary()["se"],
@@ -73,13 +73,15 @@ def test_the_patent_panel_gives_the_reference_table():
         [0.8799, 0.7904, 0.7883, 1.3483],
     ]
     np.testing.assert_allclose([column[ROWS] for column in found], expected, atol=5e-4)
-    assert fep.statistics[["rows", "units"]].tolist() == [1620, 324]
-    assert fep.statistics["log-likelihood"] == pytest.approx(-3536.31, abs=0.005)
+    assert fep.statistics()[["rows", "units"]].tolist() == [1620, 324]
+    assert fep.statistics()["log-likelihood"] == pytest.approx(-3536.31, abs=0.005)
     assert found[0]["beta_sum[research]"] == pytest.approx(0.3127, abs=5e-4)
     assert found[0]["doubling[research]"] == pytest.approx(2**0.3222 - 1, abs=5e-4)
     assert found[3]["doubling[research]"] == pytest.approx(2.3470 * np.log(2), abs=5e-4)
-    assert fe.statistics[["rows", "within R²"]].tolist() == pytest.approx([1730, 0.0252], abs=5e-4)
-    assert model.dropped()["reason"].value_counts().to_dict() == {"unit without output": 110}
+    assert fe.statistics()[["rows", "within R²"]].tolist() == pytest.approx(
+        [1730, 0.0252], abs=5e-4
+    )
+    assert model.excluded()["reason"].value_counts().to_dict() == {"unit without output": 110}
 
 
 @pytest.mark.parametrize("calibrate", ["jackknife", "sandwich"])
@@ -101,7 +103,7 @@ def test_estimates_equal_a_regression_on_dummies_after_deleting_rows(family):
     classical = build(data, family=family).classical()
     clusters = {"groups": data["project"].to_numpy(), "use_correction": False}
     peer = with_dummies(data, family).fit(cov_type="cluster", cov_kwds=clusters, tol=1e-12)
-    table = classical.summary().loc[classical.covariance.index]
+    table = classical.summary().loc[classical.covariance().index]
     rows, units, size = len(data), data["project"].nunique(), len(table)
     factor = 1 if family == "poisson" else units / (units - 1) * (rows - 1) / (rows - size - 1)
     np.testing.assert_allclose(table["estimate"], peer.params[:size], atol=1e-7)
@@ -165,7 +167,7 @@ def test_lags_follow_the_calendar_and_not_the_rows(kind, tmp_path):
     table = model.classical().summary()["estimate"]
     np.testing.assert_allclose(table.filter(like="beta["), peer.params[:5], atol=1e-8)
     assert table["beta_sum[staff]"] == pytest.approx(peer.params[0] + peer.params[2])
-    assert (model.dropped()["reason"] == "no previous period").sum() == len(data) - len(merged)
+    assert (model.excluded()["reason"] == "no previous period").sum() == len(data) - len(merged)
     if kind == "quarter":
         fit = rz.load(run(model).save(tmp_path / "fit.nc"))
         assert list(fit.period_effects().index) == sorted(set(labels[kind]))[1:]
@@ -179,7 +181,7 @@ def test_the_four_models_share_a_base_and_compare_on_common_rows():
     own = classical.summary()["estimate"]
     assert table["FEP", "estimate"]["delta[2005]"] == pytest.approx(-own["delta[2006]"])
     later = CENTRE[CENTRE.groupby("project").cumcount() > 0]
-    aic = build(later).classical().statistics["AIC"]
+    aic = build(later).classical().statistics()["AIC"]
     assert table["FEP", "estimate"]["AIC, common rows"] == pytest.approx(aic)
     halves = build(CENTRE.assign(papers=CENTRE["papers"] / 2), family="gaussian").classical()
     assert set(halves.comparison().attrs["omitted"]) == {"FEP", "FEP, lags"}
@@ -254,7 +256,7 @@ def test_units_without_output_or_with_one_row_are_ranked():
     data = CENTRE.assign(papers=CENTRE["papers"].mask(CENTRE["project"] == 1, 0))
     data = data[(data["project"] != 2) | ~data["project"].duplicated()]
     model = build(data)
-    assert model.dropped().groupby("reason")["unit"].unique().map(list).to_dict() == {
+    assert model.excluded().groupby("reason")["unit"].unique().map(list).to_dict() == {
         "unit without output": [1],
         "unit's only row": [2],
     }

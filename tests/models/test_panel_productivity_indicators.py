@@ -138,7 +138,7 @@ def test_the_mosaics_areas_follow_the_counts():
 @pytest.mark.slow
 def test_records_are_saved_and_reported_with_a_gaussian_fit_with_lags(tmp_path):
     model, _ = rz.PanelProductivity.simulate(
-        seed=1, size=18, periods=9, family="gaussian", lags=1, records=RECORDS
+        seed=1, units=18, periods=9, family="gaussian", lags=1, records=RECORDS
     )
     fit = rz.load(model.fit(seed=1, progress=False).save(tmp_path / "fit.nc"))
     pd.testing.assert_frame_equal(fit.model.indicators().table(), model.indicators().table())

@@ -11,7 +11,7 @@ from scipy import sparse, stats
 from support.contract import Contract
 
 import riskzoo as rz
-from riskzoo.models.panel.spatial_counts.views import _rings
+from riskzoo.models.panel.spatial_counts.maps import _rings
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskzoo.FitWarning")
 QUICK = {"draws": 150, "tune": 100, "chains": 2}
@@ -81,7 +81,7 @@ def test_altering_a_period_leaves_its_forecast_unchanged(rich):
 
     def forecasts(models, **changes):
         model = rebuild(rich, definitions={"taxi": "flow_raw"}, **changes)
-        return model.backtest(models, window=6, ablation="none", search=1).forecasts
+        return model.backtest(models, window=6, ablation="none", search=1).forecasts()
 
     before, after = forecasts(models), forecasts(models, data=data, flows=flows)
     pd.testing.assert_frame_equal(before.loc[7], after.loc[7], check_exact=True)
@@ -113,10 +113,10 @@ def test_ablation_finds_the_source_that_helps(rich):
     assert abs(table.loc["taxi", "change"]) < 0.1
     bare = rebuild(rich, formula="events ~ poverty + shops + activity", flows=None, groups=None)
     np.testing.assert_allclose(
-        bare.backtest("GLM").forecasts["GLM", "all"], result.forecasts["GLM", "posts"]
+        bare.backtest("GLM").forecasts()["GLM", "all"], result.forecasts()["GLM", "posts"]
     )
     scores = result.summary().loc["GLM", "all"]
-    law, y = stats.poisson(result.forecasts["GLM", "all"]), result.observed
+    law, y = stats.poisson(result.forecasts()["GLM", "all"]), result.observed
     assert scores["log_score"] == pytest.approx(law.logpmf(y).mean(), abs=1e-4)
     assert scores["coverage"] == pytest.approx(y.between(*law.interval(0.9)).mean())
     assert result.coefficients().loc["GLMM"].shape == (4, 6)
@@ -155,7 +155,7 @@ def test_learners_find_a_curve_that_a_line_misses(plain):
 
 
 def test_with_fixed_covariates_sar_forecasts_the_area_mean(plain):
-    table = plain.classical().predict(models=["SAR", "SAR plain", "area mean"])
+    table = plain.classical().predict(methods=["SAR", "SAR plain", "area mean"])
     np.testing.assert_allclose(table["SAR"], plain._panel.counts.y.mean(axis=0), atol=1e-9)
     np.testing.assert_allclose(table["SAR"], table["area mean"], atol=1e-9)
     assert not np.allclose(table["SAR"], table["SAR plain"], atol=0.1)
@@ -226,6 +226,12 @@ def test_periods_keep_their_order_and_labels(plain, labels, following, tmp_path)
     np.testing.assert_array_equal(model._panel.counts.y, plain._panel.counts.y)
     assert model._panel.ahead(1)[0] == following
     assert model._panel.cells({"area": [0], "period": [following]}).period.item() == 6
+
+
+def test_simulate_passes_settings_on_and_keeps_the_truth_that_applies():
+    model, truth = rz.SpatialCounts.simulate(seed=1, areas=9, periods=3, trend=False)
+    assert "step" not in model.priors
+    assert set(truth) == {"beta", "sigma", "kappa", "relative_risk", "next_rate", "next_count"}
 
 
 def test_venues_and_activity_become_columns():

@@ -50,12 +50,12 @@ def test_lr_and_glm_match_statsmodels(model):
 
 
 @pytest.mark.parametrize(
-    ("name", "weights"), [("SAR", "binary"), ("SAR", "row"), ("CAR", "binary")]
+    ("name", "weighting"), [("SAR", "binary"), ("SAR", "row"), ("CAR", "binary")]
 )
 def test_sar_and_car_maximise_the_normal_likelihood_and_invert_its_information(
-    model, name, weights
+    model, name, weighting
 ):
-    model = rz.SpatialCounts(**model._arguments | {"weights": weights})
+    model = rz.SpatialCounts(**model._arguments | {"weighting": weighting})
     counts, w, table = (
         model._panel.counts,
         model._weights.w.toarray(),

@@ -17,9 +17,9 @@ from ....inference.draws import PROB, label
 from ....inference.fixed_effects import Within, refuse_absorbed
 from ....inference.report.blocks import Block
 from . import breaks as dating
-from . import views
+from . import narrative, views
 from .coding import DIRECTIONS
-from .expanding import Path, expanding_path
+from .expanding import LEVEL, Path, expanding_path
 from .survey import FEW, Survey, asymmetries, spread
 
 if TYPE_CHECKING:
@@ -183,7 +183,7 @@ class ClassicalNews(Classical):
         sample: str | None = None,
         *,
         min_periods: int = _FIRST_WINDOW,
-        level: float = 0.9,
+        level: float = LEVEL,
         resamples: int = 1999,
         seed: int = 0,
     ) -> pd.DataFrame:
@@ -383,7 +383,7 @@ class ClassicalNews(Classical):
         return views.classical_plots(self)
 
     def _details(self) -> Iterator[Block]:
-        return views.classical_details(self)
+        return narrative.classical_details(self)
 
 
 def _stack(tables: dict[Any, pd.DataFrame], name: str) -> pd.DataFrame:

@@ -6,6 +6,8 @@ import numpy as np
 
 from .survey import FEW, Survey, asymmetries
 
+LEVEL = 0.95
+
 
 @dataclass(frozen=True, eq=False)
 class Path:
@@ -69,7 +71,7 @@ def expanding_path(survey: Survey, cov: str, first: int) -> Path | None:
         information = ((products[:count, :-1, :-1] @ loadings) * loadings).sum(axis=1)
         shares[:, i, :count] = (information / bread).T
         df = rows - count - width
-        if cov == "classical":
+        if cov == "model":
             variance[i] = bread * (residual @ totals[end] @ residual) / df
             continue
         if cov in ("cluster", "period"):

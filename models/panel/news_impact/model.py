@@ -200,7 +200,7 @@ class NewsImpact(Model[NewsFit]):
             model = cls._on_survey(data, periods, formula="expectation ~ age + policy", blocks=None)
         else:
             model = cls._on_survey(data, periods, subsamples=[("2008-06", "2016-02")])
-        model._notes.insert(0, synthetic.SYNTHETIC)
+        model._synthetic = "The survey is synthetic: no household gave these answers."
         return model
 
     @classmethod
@@ -289,9 +289,9 @@ class NewsImpact(Model[NewsFit]):
         """Least squares with period effects in each regime, and the paper's tables and tests.
 
         `cov` is "cluster" (by period, and by household where there are ids), "period",
-        "household", "hc1" or "classical".
+        "household", "hc1" or "model".
         """
-        options.choice("cov", cov, ("cluster", "period", "household", "hc1", "classical"))
+        options.choice("cov", cov, ("cluster", "period", "household", "hc1", "model"))
         if cov == "household" and self._survey.household is None:
             raise InputError("cov='household' needs ids. Name their column with household=...")
         result = self._least_squares(cov)

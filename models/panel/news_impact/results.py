@@ -18,11 +18,11 @@ from ....inference.fit import Fit
 from ....inference.fixed_effects import Groups
 from ....inference.loo import Pointwise
 from ....inference.report.blocks import Block, TableBlock
-from . import views
+from . import narrative, views
 from .survey import FEW, Survey
 
 if TYPE_CHECKING:
-    from .model import NewsImpact
+    from .model import NewsImpact  # noqa: F401  Named in the base class's parameter.
 
 _CHUNK = 2_000_000
 
@@ -30,7 +30,6 @@ _CHUNK = 2_000_000
 class NewsFit(Fit["NewsImpact"]):
     """News effects in the units of the response, given the controls and the break dates."""
 
-    model: "NewsImpact"
     _reported = ("effect", "asymmetry", "change", "beta", "drift_sd", "shock_sd")
 
     def effects(self, by: str = "regime", *, prob: float = PROB) -> pd.DataFrame:
@@ -177,9 +176,9 @@ class NewsFit(Fit["NewsImpact"]):
         return TableBlock(table.rename(columns={"mean": "sum"}), caption)
 
     def _answer(self) -> Iterator[Block]:
-        yield views.verdict(self)
-        yield self._main_plot()
-        yield from views.reading(self)
+        yield narrative.verdict(self)
+        yield self._plots()["effects"]
+        yield from narrative.reading(self)
         yield self._headline()
         if "change" in self.posterior:
             caption = f"The change at each break, with {PROB:.0%} intervals."
@@ -215,15 +214,8 @@ class NewsFit(Fit["NewsImpact"]):
         )
         yield TableBlock(table, caption, rows=16)
 
-    def _main_plot(self) -> plots.Plot:
-        caption = f"The effect of each direction of news, and their sum, with {PROB:.0%} intervals."
-        return plots.Plot(lambda: views.effects(self.model._least_squares(), self), caption)
-
     def _plots(self) -> dict[str, plots.Plot]:
         return views.posterior_plots(self)
-
-    def _all_plots(self) -> dict[str, plots.Plot]:
-        return {"effects": self._main_plot(), **super()._all_plots()}
 
 
 def _table(draws: xr.DataArray, prob: float) -> pd.DataFrame:

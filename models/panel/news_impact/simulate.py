@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import signal
 
-SYNTHETIC = "The data are synthetic: no household gave these answers."
 NEWS = ["inflation", "monetary"]
 BLOCKS = {
     "demographics": ["log_income", "age", "female", "education"],

@@ -111,7 +111,7 @@ class Survey:
     def covariance(self, fit: Within, cov: str) -> np.ndarray:
         if clusters := self.clusters(cov):
             return fit.clustered(*clusters)
-        return fit.covariance("classical" if cov == "classical" else "hc1")
+        return fit.covariance("classical" if cov == "model" else "hc1")
 
 
 def asymmetries(kinds: int, width: int) -> np.ndarray:

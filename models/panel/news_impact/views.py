@@ -1,6 +1,5 @@
-"""Plots, and the report's sentences and tables."""
+"""The plots of the posterior and of least squares."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +11,8 @@ from ....datasets.errors import InputError
 from ....inference import plots
 from ....inference.draws import PROB, label
 from ....inference.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Figure, Plot, text
-from ....inference.report.blocks import Block, TableBlock
 from .coding import DIRECTIONS
-from .simulate import SYNTHETIC
+from .expanding import LEVEL
 
 if TYPE_CHECKING:
     from .classical import ClassicalNews
@@ -33,14 +31,15 @@ def classical_plots(result: "ClassicalNews") -> dict[str, Plot]:
         views["expanding"] = Plot(
             partial(expanding, result),
             "The asymmetry test as it stood at each date. Under symmetry, the whole path stays "
-            "inside the shaded band nine times in ten; the dashed lines hold for one date only.",
+            f"inside the shaded band {LEVEL:.0%} of the time; the dashed lines hold for one date.",
         )
     caption = "The correlations of the signed news and the controls."
     return views | {"correlations": Plot(partial(correlations, result), caption)}
 
 
 def posterior_plots(fit: "NewsFit") -> dict[str, Plot]:
-    views = {}
+    caption = f"The effect of each direction of news, and their sum, with {PROB:.0%} intervals."
+    views = {"effects": Plot(partial(effects, fit.model._least_squares(), fit), caption)}
     if "yearly" in fit.posterior:
         views["yearly"] = Plot(
             partial(yearly, fit),
@@ -78,9 +77,7 @@ def effects(result: "ClassicalNews", fit: "NewsFit | None" = None) -> Figure:
                 artist.set_color(ORANGE)
         else:
             axis.get_legend().remove()
-    if fit is not None:
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
-    return figure
+    return figure if fit is None else plots.legend(figure)
 
 
 def yearly(fit: "NewsFit") -> Figure:
@@ -91,16 +88,13 @@ def yearly(fit: "NewsFit") -> Figure:
     for name, axis in zip(news, axes, strict=True):
         for side, colour in zip(DIRECTIONS, (BLUE, PURPLE), strict=True):
             path = table.xs((name, side), level=[1, 2]).iloc[hierarchy.year]
-            axis.fill_between(
-                dates, path["lower"], path["upper"], step="post", color=colour, alpha=0.18, lw=0
-            )
+            plots.ribbon(axis, dates, path["lower"], path["upper"], colour, step="post")
             axis.step(dates, path["mean"], where="post", color=colour, label=side)
         axis.axhline(0, color=GREY, linewidth=1)
         _mark_breaks(axis, result)
         axis.set_title(text(f"{name} news"))
     axes[0].set_ylabel(_effect_on(result))
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
-    return figure
+    return plots.legend(figure)
 
 
 def history(result: "ClassicalNews", realised: pd.Series | None = None) -> Figure:
@@ -118,14 +112,15 @@ def history(result: "ClassicalNews", realised: pd.Series | None = None) -> Figur
             raise InputError("realised must be a Series indexed by periods of the survey.")
         outcome = realised[inside].set_axis(table.index[places[inside]]).sort_index()
         top.plot(outcome, "--", color=RED, linewidth=1, label="realised")
-    for name, colour in zip(survey.news, (BLUE, GREEN, PURPLE, RED) * 2, strict=False):
-        bottom.plot(100 * table[f"heard {name}"], color=colour, linewidth=1, label=text(name))
+    for name, colour in zip(survey.news, (GREEN, PURPLE, BLUE, RED) * 2, strict=False):
+        bottom.plot(
+            100 * table[f"heard {name}"], color=colour, linewidth=1, label=text(f"heard {name}")
+        )
     top.set_ylabel(text(result._model._design.response))
     bottom.set(ylabel="Heard the news, %", ylim=(0, None))
     for axis in (top, bottom):
         _mark_breaks(axis, result)
-        axis.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=4)
-    return figure
+    return plots.legend(figure)
 
 
 def expanding(result: "ClassicalNews", **settings: Any) -> Figure:
@@ -140,8 +135,7 @@ def expanding(result: "ClassicalNews", **settings: Any) -> Figure:
         axis.plot(path["z"], color=ORANGE, marker="o" if len(path) < 20 else "")
         axis.set(title=text(f"{name} news"), xlabel="End of the window")
     axes[0].set_ylabel("z of up + down")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
-    return figure
+    return plots.legend(figure)
 
 
 def correlations(result: "ClassicalNews") -> Figure:
@@ -170,8 +164,7 @@ def errors(fit: "NewsFit") -> Figure:
     grid = np.linspace(min(edges[0], -3.5), max(edges[-1], 3.5), 200)
     axis.plot(grid, stats.norm.pdf(grid), color=BLUE, label="normal")
     axis.set(xlabel="Error, in fitted standard deviations", ylabel="Density")
-    axis.legend()
-    return figure
+    return plots.legend(figure)
 
 
 def _effect_on(result: "ClassicalNews") -> str:
@@ -181,99 +174,3 @@ def _effect_on(result: "ClassicalNews") -> str:
 def _mark_breaks(axis: Any, result: "ClassicalNews") -> None:
     for cut in result._model._cuts:
         axis.axvline(result._survey.calendar.labels[cut], color=GREY, linestyle=":", linewidth=1)
-
-
-def verdict(fit: "NewsFit") -> str:
-    """The answer for the latest regime."""
-    table, findings = fit.asymmetry(), []
-    regime = table.index[-1][0]
-    for name, row in table.xs(regime).iterrows():
-        digits = max(int(1 - np.floor(np.log10(max(abs(row[["up", "down", "sd"]]))))), 0)
-        sides = f"{row['up']:+.{digits}f} up, {row['down']:+.{digits}f} down"
-        chance = row["p_up_stronger"]
-        if (sure := max(chance, 1 - chance)) >= (1 + PROB) / 2:
-            side = "upward" if chance > 0.5 else "downward"
-            odds = "over 99%" if sure > 0.99 else f"{sure:.0%}"
-            findings.append(f"{side} {name} news weighs more ({sides}; probability {odds})")
-        elif row["lower"] > 0 or row["upper"] < 0:
-            findings.append(f"up and down {name} news do not offset each other ({sides})")
-        else:
-            findings.append(f"neither direction of {name} news clearly weighs more ({sides})")
-    where = "the synthetic survey for " * (SYNTHETIC in fit.model._notes)
-    return f"In {where}{regime}, {', and '.join(findings)}."
-
-
-def reading(fit: "NewsFit") -> Iterator[str]:
-    """What an effect means, and what can be said about when things changed."""
-    model, result = fit.model, fit.model._least_squares()
-    alike = " and with the same controls" * bool(model._blocks)
-    yield (
-        f"An effect is the gap in {model._design.response} between those who heard the news and "
-        f"those who did not, in the same period{alike}. It is an association: people choose what "
-        "they hear and recall."
-    )
-    if "change" in fit.posterior:
-        table = fit.changes().xs("asymmetry", level="quantity")
-        clear = table.index[(table["lower"] > 0) | (table["upper"] < 0)]
-        moved = " and ".join(f"of {name} news {when}" for when, name in clear)
-        yield (
-            f"At {PROB:.0%}, there is a change in the asymmetry {moved}."
-            if moved
-            else "No asymmetry clearly changed at a break."
-        )
-    if result._path(result._regimes[-1]) is None:
-        return
-    table, calendar, onsets = result.expanding(), result._survey.calendar, []
-    for name in result._survey.news:
-        path = table.xs(name)
-        beyond = path["z"].abs() > path["band"]
-        date = calendar.names[calendar.labels.get_loc(beyond.idxmax())]
-        back = "" if beyond.iloc[-1] else " (it is back inside)"
-        onsets.append(f"for {name} news {f'in {date}{back}' if beyond.any() else 'at no date'}")
-    yield (
-        f"The expanding test first left its 90% band {', and '.join(onsets)}. Such a date is when "
-        "the evidence became enough, not when behaviour changed: the yearly effects show that."
-    )
-
-
-def classical_details(result: "ClassicalNews") -> Iterator[Block]:
-    """The paper's tables, from the default `classical()`."""
-    model = result._model
-    kind = "clustered by period" + " and household" * (result._survey.household is not None)
-    yield TableBlock(result.asymmetry(), f"The asymmetry test. Standard errors are {kind}.")
-    cells = result.ladder().map(_short) + result.ladder("se").map(lambda x: f" ({_short(x)})")
-    cells, fits = cells.where(result.ladder().notna(), ""), result.ladder("fit")
-    key = "; ".join(f"{name} {terms}" for name, (terms, _) in result._rungs.items())
-    yield (
-        f"The models with signed news are: {key}. Controls that can respond to news take up part "
-        "of its effect: read a model with fixed traits alone as the total, and the last as what "
-        "is left."
-    )
-    shares = {"r2": "R²", "r2_within": "within R²", "r2_uncentred": "uncentred R²"}
-    for name, sample in result._samples.items():
-        table = pd.concat(
-            [cells.xs(name), fits.xs(name)[list(shares)].T.map("{:.3f}".format).rename(shares)]
-        )
-        yield TableBlock(table, f"{name}: {len(sample.y):,} interviews. Slopes (standard errors).")
-    if model._blocks:
-        last, table = list(result._samples)[-1], result.decomposition()
-        caption = (
-            f"{last}: the part of each signed effect that goes with each block of controls. For "
-            "one column it is that column's slope, times its shift with the news."
-        )
-        yield TableBlock(table.xs(last).dropna(axis=1, how="all"), caption)
-    last = result._regimes[-1]
-    caption = f"{last}: the full model's signed effects and asymmetry tests, on other rows."
-    yield TableBlock(result.robustness().xs(last), caption)
-    table = result.breaks().drop(columns=["means", "squares", "variance_ratio"])
-    how = "estimated from these" if model._dated else "given, not taken from this table"
-    caption = (
-        f"Shifts in the median, and the number that each rule picks. The regimes were {how}. Tests "
-        "and intervals take their dates as known."
-    )
-    yield TableBlock(table, caption)
-    yield classical_plots(result)["correlations"]
-
-
-def _short(value: float) -> str:
-    return f"{value:.2f}" if abs(value) >= 0.095 else f"{value:#.2g}"

@@ -26,15 +26,7 @@ _FEWEST_TO_HALVE = 4
 
 
 class PanelEstimates(Classical):
-    """Fixed-effects estimates, by least squares or by conditional Poisson likelihood.
-
-    Attributes
-    ----------
-    covariance
-        Of the slopes and period effects.
-    statistics
-        Rows and units used, the log-likelihood, AIC and BIC, and the within R² or the dispersion.
-    """
+    """Fixed-effects estimates, by least squares or by conditional Poisson likelihood."""
 
     title = "Fixed-effects estimates"
 
@@ -59,13 +51,13 @@ class PanelEstimates(Classical):
             height = -rows / 2 * (np.log(2 * np.pi * within.squares / rows) + 1)
             extra = {"within R²": within.r_squared}
         matrix = best.jackknife() if cov == "jackknife" else robust if cov == "cluster" else naive
-        self.covariance = pd.DataFrame(matrix, panel.names, panel.names)
-        self._law = stats.t(likelihood.df if cov == "naive" else units - 1)
+        self._covariance = matrix
+        self._law = stats.t(likelihood.df if cov == "model" else units - 1)
         if panel.poisson and cov != "jackknife":
             self._law = stats.norm()
         size = len(best.theta)
         criteria = {"AIC": 2 * size - 2 * height, "BIC": size * np.log(rows) - 2 * height}
-        self.statistics = pd.Series(
+        self._statistics = pd.Series(
             {"rows": rows, "units": units, "log-likelihood": height, **criteria, **extra}
         )
 
@@ -92,6 +84,14 @@ class PanelEstimates(Classical):
             parts.append(self._wald(["constant"], -means[None], prob, panel.y.mean()))
         return pd.concat(parts)
 
+    def covariance(self) -> pd.DataFrame:
+        """Of the slopes and period effects."""
+        return pd.DataFrame(self._covariance, self._panel.names, self._panel.names, copy=True)
+
+    def statistics(self) -> pd.Series:
+        """Rows and units used, the log-likelihood, AIC and BIC, and the within R² or dispersion."""
+        return self._statistics.copy()
+
     def predict(self, data: Table | None = None, *, delta: Delta = None) -> pd.DataFrame:
         """The expected output of known units. `delta` is as in the fit's `predict`."""
         panel, theta = self._panel, self._theta
@@ -113,14 +113,14 @@ class PanelEstimates(Classical):
         columns = {}
         for name, fit in fits.items():
             table = fit.summary()[["estimate", "se"]]
-            left = self._source.dropped(fit._panel)["reason"].value_counts()
+            left = self._source.excluded(fit._panel)["reason"].value_counts()
             if not fit._panel.poisson:
                 left = left.drop("unit's only row", errors="ignore")
-            facts = [fit.statistics, left.add_prefix("dropped: "), criteria.get(name)]
+            facts = [fit._statistics, left.add_prefix("excluded: "), criteria.get(name)]
             columns[name] = pd.concat([table, pd.concat(facts).to_frame("estimate")])
         table = pd.concat(columns, axis=1)
         order = ["doubling", "doubling_sustained", "beta", "beta_sum", "delta", "constant"]
-        order += ["rows", "units", "dropped"]
+        order += ["rows", "units", "excluded"]
         kinds = table.index.str.extract(r"^(\w+)", expand=False)
         places = [order.index(kind) if kind in order else len(order) for kind in kinds]
         table = table.iloc[np.argsort(places, kind="stable")]
@@ -150,7 +150,7 @@ class PanelEstimates(Classical):
     def _wald(
         self, names: list[str], weights: np.ndarray, prob: float, shift: float = 0.0
     ) -> pd.DataFrame:
-        variance = np.einsum("ij,jk,ik->i", weights, self.covariance.to_numpy(), weights)
+        variance = np.einsum("ij,jk,ik->i", weights, self._covariance, weights)
         se = np.sqrt(np.maximum(variance, 0))
         return _table(names, shift + weights @ self._theta, se, self._law, prob)
 
@@ -180,7 +180,7 @@ class PanelEstimates(Classical):
             if plain in fits and lagged in fits:
                 common = fit(poisson, 0, fits[lagged]._panel.rows)
                 for name, one in ((plain, common), (lagged, fits[lagged])):
-                    criteria[name] = one.statistics[["AIC", "BIC"]].add_suffix(", common rows")
+                    criteria[name] = one._statistics[["AIC", "BIC"]].add_suffix(", common rows")
         return fits, criteria, omitted
 
     def _plots(self) -> dict[str, plots.Plot]:
@@ -205,7 +205,7 @@ class PanelEstimates(Classical):
             title += f" {quote(panel.periods.labels[panel.base])}"
             table = table.reindex(panel.periods.labels, fill_value=0.0)
             families.setdefault(title, {})[name] = table.rename(columns={"estimate": "mean"})
-        return views.periods(families, self._stages, 0.0)
+        return views.periods(families, self._stages, 0.0, (plots.ORANGE, plots.PURPLE))
 
     def _details(self) -> Iterator[Block]:
         table = self.comparison()

@@ -89,6 +89,13 @@ class PanelProductivity(Model[ProductivityFit]):
             "The posterior, its calibration by unit, and the ranks of units are additions.",
             "Zero costs and collinear periods are refused, not dropped in silence.",
         ),
+        coverage=(
+            "A unit's productivity includes any luck that lasted for several periods. As a measure "
+            "of its permanent level, 90% intervals then held the truth only 81 to 86% of the time "
+            "in simulations.",
+            'With calibrate="sandwich" and 35 units, those for the slopes held it about 83% of the '
+            "time.",
+        ),
         engines={
             "independence": Engine(
                 "Metropolis-Hastings with independent Student-t proposals around the mode.",
@@ -170,21 +177,21 @@ class PanelProductivity(Model[ProductivityFit]):
         cls,
         *,
         seed: int,
-        size: int = 35,
+        units: int = 35,
         periods: int = 12,
         family: str = "poisson",
         dispersion: float = 2.0,
         shock: float = 0.0,
         **settings: Any,
     ) -> tuple[Self, Truth]:
-        """A centre of `size` projects that live for one, two or all three thirds of the `periods`.
+        """A centre of `units` projects that live for one, two or all three thirds of the `periods`.
 
         `dispersion` is the counts' variance over their mean, or the sd of normal noise. `shock` is
         the sd of a further, persistent shock to log output. `settings` go to the constructor.
         """
         data, truth = centre(
             np.random.default_rng(options.integer("seed", seed, 0)),
-            options.integer("size", size, 3),
+            options.integer("units", units, 3),
             options.integer("periods", periods, 3),
             family == "poisson",
             options.number("dispersion", dispersion, 1, closed=True),
@@ -198,15 +205,15 @@ class PanelProductivity(Model[ProductivityFit]):
         return model, truth
 
     def classical(self, *, cov: str = "cluster") -> PanelEstimates:
-        """The paper's estimator. `cov` is "cluster" or "jackknife", both by unit, or "naive"."""
-        options.choice("cov", cov, ("cluster", "jackknife", "naive"))
+        """The paper's estimator. `cov` is "cluster" or "jackknife", both by unit, or "model"."""
+        options.choice("cov", cov, ("cluster", "jackknife", "model"))
         if self._lags and self._source.lagged_output:
             warn("Lagged output biases fixed-effects estimates in short panels: see half_panel().")
         return self._estimates(cov)
 
-    def dropped(self) -> pd.DataFrame:
+    def excluded(self) -> pd.DataFrame:
         """The rows that do not inform the slopes, each with its reason."""
-        return self._source.dropped(self._panel)
+        return self._source.excluded(self._panel)
 
     def indicators(self) -> Indicators:
         """The performance indicators of `records`, with costs and life spans from the panel."""
@@ -295,10 +302,10 @@ def _stages(stages: Mapping[Any, str] | None, periods: pd.Index) -> dict[Any, st
 
 
 def _coverage_note(source: Source, panel: Panel) -> str:
-    left = source.dropped(panel)["reason"].value_counts()
+    left = source.excluded(panel)["reason"].value_counts()
     note = (
         f"The slopes rest on {len(source.data) - left.sum():,} rows of "
         f"{panel.informative.sum():,} units."
     )
     reasons = "; ".join(f"{reason}, {count:,}" for reason, count in left.items())
-    return f"{note} Other rows, which model.dropped() lists: {reasons}." if reasons else note
+    return f"{note} Other rows, which model.excluded() lists: {reasons}." if reasons else note

@@ -214,7 +214,7 @@ class Source:
             x = np.hstack([x, past])
         return rows._replace(x=x)
 
-    def dropped(self, panel: Panel) -> pd.DataFrame:
+    def excluded(self, panel: Panel) -> pd.DataFrame:
         """The rows that do not inform the slopes of `panel`, each with its reason."""
         reasons = self.reasons.copy()
         reasons[self.kept] = "no previous period"

@@ -247,7 +247,7 @@ class ProductivityFit(Fit["PanelProductivity"]):
         return f"Within a unit, {'; '.join(clauses)}."
 
     def _answer(self) -> Iterator[Block]:
-        panel, pictures = self._panel, self._views()
+        panel, pictures = self._panel, self._plots()
         yield self._sentence()
         yield pictures["doubling"]
         yield self._headline()
@@ -264,11 +264,6 @@ class ProductivityFit(Fit["PanelProductivity"]):
         yield pictures["ranks"]
         caption = "Units by expected output at average spending, with the range of their ranks."
         yield TableBlock(self.ranks(), caption, rows=10)
-        yield (
-            "A unit's productivity includes any luck that lasted for several periods. As a measure "
-            "of its permanent level the intervals are then too short: in simulations with such "
-            "luck, 90% intervals covered 81% to 86%."
-        )
         if self.model._records is not None:
             yield from self.model.indicators()._blocks()
 
@@ -293,8 +288,7 @@ class ProductivityFit(Fit["PanelProductivity"]):
             caption += f" The counts' variance is taken as {self.dispersion:.2f} times their mean."
         yield TableBlock(means, caption)
 
-    def _views(self) -> dict[str, plots.Plot]:
-        """The plots of the answer, which the report sets between its tables."""
+    def _plots(self) -> dict[str, plots.Plot]:
         bands = f"with {PROB:.0%} intervals."
         found = {
             "doubling": plots.Plot(self._plot_doubling, f"What doubling a cost brings, {bands}"),
@@ -306,14 +300,8 @@ class ProductivityFit(Fit["PanelProductivity"]):
         }
         if self._panel.base is not None:
             found["periods"] = plots.Plot(self._plot_periods, f"Period effects, {bands}")
-        return found
-
-    def _plots(self) -> dict[str, plots.Plot]:
         caption = "Residuals. About 95% should lie between the lines, at every size of output."
-        return {"residuals": plots.Plot(self._plot_residuals, caption, check=True)}
-
-    def _all_plots(self) -> dict[str, plots.Plot]:
-        return {**self._views(), **super()._all_plots()}
+        return found | {"residuals": plots.Plot(self._plot_residuals, caption, check=True)}
 
     def _plot_doubling(self, prob: float = PROB) -> plots.Figure:
         classical = self.model._estimates().summary(prob=prob).rename(columns={"estimate": "mean"})
@@ -331,7 +319,7 @@ class ProductivityFit(Fit["PanelProductivity"]):
         curves = {title: {"posterior": self.period_effects(prob=prob)}}
         return views.periods(curves, self.model._stages, float(panel.poisson))
 
-    def _plot_ranks(self, count: int = 35, prob: float = PROB) -> plots.Figure:
+    def _plot_ranks(self, count: int = 25, prob: float = PROB) -> plots.Figure:
         table = self.ranks(prob=prob)
         return views.ranks(
             table[: options.integer("count", count)], len(table), self._panel.poisson

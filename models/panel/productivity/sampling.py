@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ....datasets.sizes import chunks
 from ....inference.draws import dataset
 from ....inference.engines import Advance, run_chains
 from ....inference.protocol import Run
@@ -24,8 +25,7 @@ type Variables = dict[str, tuple[list[str], np.ndarray]]
 
 def batches(draws: int, rows: int) -> Iterator[slice]:
     """Slices of the draws, small enough to hold a value for every row."""
-    size = max(1, _CELLS // rows)
-    return (slice(start, start + size) for start in range(0, draws, size))
+    return chunks(draws, _CELLS // rows)
 
 
 class Posterior:

@@ -1,12 +1,12 @@
 """Plots of effects, periods, ranks and budgets."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 
 from ....inference import plots
 from ....inference.plots import BLUE, GREY, ORANGE, Figure, text
@@ -20,15 +20,20 @@ def effects(tables: Mapping[str, pd.DataFrame], centre: str, title: str, percent
     axis.axvline(0, color=GREY, linewidth=0.8)
     axis.set_xlabel(text(title))
     if percent:
-        axis.xaxis.set_major_formatter(PercentFormatter(1))
+        plots.in_percent(axis.xaxis)
     if len(tables) > 1:
         axis.get_legend().remove()
-        figure.legend(loc="outside upper right", ncols=len(tables))
+        return plots.legend(figure)
+    for artist in (*axis.collections, axis.lines[0]):  # One table alone is the classical one.
+        artist.set_color(ORANGE)
     return figure
 
 
 def periods(
-    panels: Mapping[str, Mapping[str, pd.DataFrame]], stages: Mapping[Any, str], neutral: float
+    panels: Mapping[str, Mapping[str, pd.DataFrame]],
+    stages: Mapping[Any, str],
+    neutral: float,
+    colors: Sequence[str] = (BLUE,),
 ) -> Figure:
     """A panel of curves for each title, above a strip of the life-cycle stages."""
     tables = [table for curves in panels.values() for table in curves.values()]
@@ -42,9 +47,9 @@ def periods(
         height_ratios=heights,
     )
     for axis, (title, curves) in zip(axes, panels.items(), strict=False):
-        for (name, table), color in zip(curves.items(), plots.COLORS, strict=False):
+        for (name, table), color in zip(curves.items(), colors, strict=False):
             x = labels.get_indexer(table.index)
-            axis.fill_between(x, table["lower"], table["upper"], color=color, alpha=0.15, lw=0)
+            plots.ribbon(axis, x, table["lower"], table["upper"], color)
             axis.plot(x, table["mean"], "o-", color=color, label=name)
         axis.axhline(neutral, color=GREY, linewidth=0.8)
         axis.set_title(text(title))
@@ -95,10 +100,10 @@ def budget(curves: Mapping[str, pd.DataFrame], response: str) -> Figure:
     figure, axes = plots.panels(len(curves), height=2.7, sharey=True)
     for axis, (name, table) in zip(axes, curves.items(), strict=True):
         x = table.index - 1
-        axis.fill_between(x, table["lower"], table["upper"], color=BLUE, alpha=0.15, lw=0)
+        plots.ribbon(axis, x, table["lower"], table["upper"])
         axis.plot(x, table["change"], color=BLUE)
         axis.axhline(0, color=GREY, linewidth=0.8)
-        axis.xaxis.set_major_formatter(PercentFormatter(1))
+        plots.in_percent(axis.xaxis)
         axis.set_xlabel(f"Change in {text(name)}")
     axes[0].set_ylabel(f"Change in total {text(response)}")
     return figure
@@ -108,7 +113,7 @@ def residuals(fitted: np.ndarray, scaled: np.ndarray, poisson: bool) -> Figure:
     figure, (axis,) = plots.panels(height=2.9)
     axis.plot(fitted, scaled, ".", color=GREY, alpha=0.45, markersize=3.5)
     for line in (-2, 2):
-        axis.axhline(line, color=ORANGE, linewidth=0.9, linestyle="--")
+        axis.axhline(line, color=BLUE, linewidth=0.9, linestyle="--")
     if poisson:
         axis.set_xscale("log")
         axis.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))

@@ -28,18 +28,18 @@ if TYPE_CHECKING:
 
 REGRESSIONS = ("LR", "SAR", "CAR", "GLM", "GLMM")
 NAIVE = ("area mean", "trailing mean")
-MODELS = (*REGRESSIONS, "SAR plain", "posterior", *GRIDS, *NAIVE)
+METHODS = (*REGRESSIONS, "SAR plain", "posterior", *GRIDS, *NAIVE)
 BASELINE, ALL = "baseline", "all"
 
 
-def model_names(models: str | Sequence[str]) -> list[str]:
-    asked = [models] if isinstance(models, str) else models
-    return list(dict.fromkeys(options.choice("model", name, MODELS) for name in asked))
+def method_names(methods: str | Sequence[str]) -> list[str]:
+    asked = [methods] if isinstance(methods, str) else methods
+    return list(dict.fromkeys(options.choice("method", name, METHODS) for name in asked))
 
 
 @dataclass(frozen=True)
 class Fitter:
-    """Fits any of `MODELS` to a window."""
+    """Fits any of `METHODS` to a window."""
 
     model: "SpatialCounts"
     trailing: int = 12
@@ -86,36 +86,39 @@ class SpatialBacktest(plots.Plotted):
 
     observed: pd.Series
     """The counts, by target period and area."""
-    forecasts: pd.DataFrame
-    """The same rows, and a column for each model and setting."""
+    _forecasts: pd.DataFrame
     _excess: pd.DataFrame
     _tables: dict[str, pd.DataFrame]
 
+    def forecasts(self) -> pd.DataFrame:
+        """The rows of `observed`, and a column for each method and setting."""
+        return self._forecasts.copy()
+
     def mse(self) -> pd.DataFrame:
-        """The pooled squared error of each setting and model."""
-        errors, (models, settings) = self._by_period().mean(), self._labels()
-        return errors.unstack("model").reindex(index=settings, columns=models)
+        """The pooled squared error of each setting and method."""
+        errors, (methods, settings) = self._by_period().mean(), self._labels()
+        return errors.unstack("method").reindex(index=settings, columns=methods)
 
     def summary(self, *, prob: float = PROB) -> pd.DataFrame:
-        """Each model's scores in each setting.
+        """Each method's scores in each setting.
 
-        `change` is the relative change in MSE from the model's baseline, with a standard error from
-        the spread between test periods (three or more). `negative` counts forecasts below zero.
-        Count models have a mean `log_score`, and the `coverage` of their intervals. Whole-number
+        `change` is the relative change in MSE from the method's baseline, with a standard error
+        from the spread between test periods (three or more). `negative` counts forecasts below
+        zero. Count models have a mean `log_score`, and their intervals' `coverage`. Whole-number
         ends cover too often; `coverage_pit` removes that, and should be near `prob`.
         """
         errors, tail = self._by_period(), (1 - options.probability("prob", prob)) / 2
-        base = errors[[(model, self._labels()[1][0]) for model, _ in errors]].to_numpy()
+        base = errors[[(name, self._labels()[1][0]) for name, _ in errors]].to_numpy()
         ratio = errors.mean() / base.mean(axis=0)
         spread = (errors - ratio.to_numpy() * base).sem() / base.mean(axis=0)
         table = pd.DataFrame({"mse": errors.mean(), "change": ratio - 1})
         table["change_se"] = spread if len(errors) > 2 else np.nan
-        table["negative"] = (self.forecasts < 0).sum()
+        table["negative"] = (self._forecasts < 0).sum()
         table[["log_score", "coverage", "coverage_pit"]] = np.nan
         y = self.observed.to_numpy()
         for key, column in self._excess.items():
             excess = np.maximum(column.to_numpy(), 1e-7)
-            mean = np.maximum(self.forecasts[key].to_numpy(), 1e-8)
+            mean = np.maximum(self._forecasts[key].to_numpy(), 1e-8)
             law = stats.nbinom(1 / excess, 1 / (1 + excess * mean))
             low, high = law.cdf(y - 1), law.cdf(y)
             inside = np.clip(high, tail, 1 - tail) - np.clip(low, tail, 1 - tail)
@@ -125,16 +128,16 @@ class SpatialBacktest(plots.Plotted):
         return table
 
     def coefficients(self) -> pd.DataFrame:
-        """The regressions' estimates with all features, by model and target period."""
-        return self._table("coefficients", "a regression among the models")
+        """The regressions' estimates with all features, by method and target period."""
+        return self._table("coefficients", "a regression among the methods")
 
     def importance(self) -> pd.DataFrame:
         """Each feature's mean rank over the windows, by permutation importance; 1 is the top."""
-        return self._table("importance", '"RF", "GBM" or "NN" among the models')
+        return self._table("importance", '"RF", "GBM" or "NN" among the methods')
 
     def trials(self) -> pd.DataFrame:
         """Every candidate of the learners' searches, with its validation error."""
-        return self._table("trials", '"RF", "GBM" or "NN" among the models')
+        return self._table("trials", '"RF", "GBM" or "NN" among the methods')
 
     def definitions(self) -> pd.DataFrame:
         """CAR's test error under each mix of definitions, and the windows that chose it."""
@@ -158,10 +161,10 @@ class SpatialBacktest(plots.Plotted):
         return self._tables[name].copy()
 
     def _labels(self) -> tuple[pd.Index, pd.Index]:
-        return self.forecasts.columns.unique("model"), self.forecasts.columns.unique("setting")
+        return self._forecasts.columns.unique("method"), self._forecasts.columns.unique("setting")
 
     def _by_period(self) -> pd.DataFrame:
-        return (self.forecasts.sub(self.observed, axis=0) ** 2).groupby(level=0, sort=False).mean()
+        return (self._forecasts.sub(self.observed, axis=0) ** 2).groupby(level=0, sort=False).mean()
 
     def _title(self) -> str:
         periods = len(self.observed.index.unique(0))
@@ -247,7 +250,7 @@ def run(
         return pd.DataFrame(found, index)
 
     observed = pd.Series(counts.y[window:].ravel(), index, name=panel.response)
-    forecasts = frame(0).rename_axis(columns=["model", "setting"])
+    forecasts = frame(0).rename_axis(columns=["method", "setting"])
     return SpatialBacktest(observed, forecasts, frame(1), tables | _gather(results, periods))
 
 
@@ -265,14 +268,14 @@ def _gather(results: dict[tuple[str, str], Any], periods: pd.Index) -> dict[str,
     for (name, setting), steps in results.items():
         records = pd.DataFrame([record for _, record in steps], periods)
         if name in GRIDS:
-            where = {"model": name, "setting": setting}
+            where = {"method": name, "setting": setting}
             trials += [where | {"period": t} | r for t, rs in records["trials"].items() for r in rs]
             if setting == ALL:
                 rises = pd.DataFrame(list(records["importance"]))
                 ranks[name] = rises.rank(axis=1, ascending=False).mean()
         elif setting == ALL and name not in NAIVE:
             paths[name] = pd.DataFrame(list(records["coefficients"]), periods)
-    tables = {"coefficients": pd.concat(paths, names=["model"])} if paths else {}
+    tables = {"coefficients": pd.concat(paths, names=["method"])} if paths else {}
     if ranks:
         table = pd.DataFrame(ranks)
         tables |= {"importance": table.loc[table.mean(axis=1).sort_values().index]}

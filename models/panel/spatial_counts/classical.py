@@ -15,7 +15,7 @@ from ....inference.draws import PROB, label
 from ....inference.report.blocks import Block, TableBlock
 from ....inference.threads import one_blas_thread
 from . import views
-from .backtest import REGRESSIONS, Fitter, model_names
+from .backtest import REGRESSIONS, Fitter, method_names
 from .learners import GRIDS
 
 if TYPE_CHECKING:
@@ -23,29 +23,29 @@ if TYPE_CHECKING:
 
 
 class SpatialRegressions(Classical):
-    """Each regression is fitted when first needed. `model` is the one that `summary()` shows."""
+    """Each regression is fitted when first needed. `summary()` shows the one asked for."""
 
-    def __init__(self, owner: "SpatialCounts", model: str) -> None:
-        self.model = options.choice("model", model, REGRESSIONS)
-        self._owner, self._panel = owner, owner._panel
+    def __init__(self, model: "SpatialCounts", method: str) -> None:
+        self._method = options.choice("method", method, REGRESSIONS)
+        self._model, self._panel = model, model._panel
         self._fitted: dict[str, tuple[Any, np.ndarray]] = {}
-        self._fit(model)
+        self._fit(method)
 
     @property
     def title(self) -> str:  # type: ignore[override]
-        return f"The paper's {self.model}"
+        return f"The paper's {self._method}"
 
     def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """Coefficients, then any spatial term and variance.
 
         LR and the GLM have errors clustered by area; `se_naive` is the paper's.
         """
-        return self._summary(self.model, prob)
+        return self._summary(self._method, prob)
 
     def coefficients(self, *, prob: float = PROB) -> pd.DataFrame:
-        """The summaries of all five regressions, indexed by model and quantity."""
+        """The summaries of all five regressions, indexed by method and quantity."""
         tables = {name: self._summary(name, prob) for name in REGRESSIONS}
-        return pd.concat(tables, names=["model", "quantity"])
+        return pd.concat(tables, names=["method", "quantity"])
 
     def impacts(self, *, prob: float = PROB) -> pd.DataFrame:
         """What a unit of each column adds to an area's count under SAR, averaged over areas.
@@ -54,7 +54,7 @@ class SpatialRegressions(Classical):
         exposure, they are for an area of average exposure.
         """
         (found, covariance), panel = self._fit("SAR"), self._panel
-        weights = self._owner._weights
+        weights = self._model._weights
         rho, width = found.others["rho"], len(found.beta)
         trace, square, _ = np.array(weights.traces(rho)) / weights.size
         solve = weights.factor(rho).solve
@@ -86,17 +86,21 @@ class SpatialRegressions(Classical):
         return table.set_axis(pd.Index([*self._panel.periods, "total"], name=self._panel.period))
 
     def predict(
-        self, data: Table | None = None, *, models: str | Sequence[str] | None = None, **tuning: int
+        self,
+        data: Table | None = None,
+        *,
+        methods: str | Sequence[str] | None = None,
+        **tuning: int,
     ) -> pd.DataFrame:
-        """Next period's count in each area, in a column for each of `models`.
+        """Next period's count in each area, in a column for each of `methods`.
 
-        `data` has a row for every area; without it, covariates keep their last values. `models` and
-        `tuning` (`trailing`, `validation`, `search`, `seed`) are as in `SpatialCounts.backtest`.
+        `data` has a row for every area; without it, covariates keep their last values. `methods`
+        and `tuning` (`trailing`, `validation`, `search`, `seed`) are as in the model's `backtest`.
         """
-        panel, names = self._panel, model_names(models or self.model)
+        panel, names = self._panel, method_names(methods or self._method)
         for name in tuning:
             options.choice("option", name, ("trailing", "validation", "search", "seed"))
-        fitter, cells = Fitter(self._owner, **tuning), panel.cells(data)
+        fitter, cells = Fitter(self._model, **tuning), panel.cells(data)
         fitter.check([name for name in names if name in GRIDS], len(panel.periods))
         order = np.argsort(cells.area)
         whole = np.array_equal(cells.area[order], np.arange(len(panel.areas)))
@@ -118,7 +122,7 @@ class SpatialRegressions(Classical):
     def _fit(self, name: str) -> tuple[Any, np.ndarray]:
         if name not in self._fitted:
             with one_blas_thread:
-                found: Any = Fitter(self._owner)(name, self._panel.counts)
+                found: Any = Fitter(self._model)(name, self._panel.counts)
                 self._fitted[name] = found, found.covariance()
         return self._fitted[name]
 
@@ -156,7 +160,7 @@ class SpatialRegressions(Classical):
         text = (
             table["estimate"].map("{:.3g}".format) + " (" + table["se"].map("{:.2g}".format) + ")"
         )
-        wide = text.unstack("model").reindex(columns=REGRESSIONS)
+        wide = text.unstack("method").reindex(columns=REGRESSIONS)
         order = sorted(table.index.unique("quantity"), key=lambda name: "[" not in name)
         yield TableBlock(
             wide.loc[order].rename_axis(index=None, columns=None),

@@ -18,7 +18,7 @@ from ....inference.draws import coordinate, dataset
 from ....inference.protocol import About, Engine, Run, Sample
 from ...base import Model, Truth
 from ...priors import Prior, Priors, resolve_priors
-from . import backtest, features, pymc_form, sampler, views
+from . import backtest, features, maps, pymc_form, sampler
 from .classical import SpatialRegressions
 from .graph import edge_list
 from .latent import Beliefs, Laplace
@@ -56,7 +56,7 @@ class SpatialCounts(Model[SpatialCountsFit]):
     definitions
         `{group: other ways to write its terms}`, such as `{"taxi": ["flow_raw"]}`. `backtest`
         chooses among them and the formula's own in each window.
-    weights
+    weighting
         "row" gives SAR the mean of the neighbours, in place of their sum.
     geometry
         Polygons for maps: a table of areas and well-known text, or a GeoDataFrame.
@@ -85,6 +85,12 @@ class SpatialCounts(Model[SpatialCountsFit]):
             "Recorded incidents reflect reporting and policing as well as risk. The paper uses "
             "ethnic shares as predictors: sending resources by such forecasts can entrench bias.",
         ),
+        coverage=(
+            "Intervals for counts have whole-number ends, so at low counts they are too wide: in "
+            "simulations, 90% intervals held 96% of outcomes.",
+            "With 49 areas, the interval for kappa, the spatial share of the area effects, was "
+            "also too wide, and held the truth 99% of the time.",
+        ),
         engines={"nuts": Engine("NUTS on the exact posterior, in coordinates from a Laplace fit.")},
     )
     add_venues = staticmethod(features.add_venues)
@@ -107,12 +113,12 @@ class SpatialCounts(Model[SpatialCountsFit]):
         timing: Literal["forecast", "paper"] = "forecast",
         groups: Mapping[str, Names] | None = None,
         definitions: Mapping[str, Names] | None = None,
-        weights: Literal["binary", "row"] = "binary",
+        weighting: Literal["binary", "row"] = "binary",
         geometry: Any = None,
         priors: Priors | None = None,
     ) -> None:
         options.choice("family", family, ("poisson", "negative_binomial"))
-        options.choice("weights", weights, ("binary", "row"))
+        options.choice("weighting", weighting, ("binary", "row"))
         look_ahead = options.choice("timing", timing, ("forecast", "paper")) == "paper"
         members, rivals = _lists("groups", groups), _lists("definitions", definitions)
         edges, lagged = edge_list(neighbours), _names("lagged", lagged)
@@ -131,7 +137,7 @@ class SpatialCounts(Model[SpatialCountsFit]):
             rivals=[terms for others in rivals.values() for terms in others],
         )
         self._design = design = panel.design
-        self._weights = panel.graph.by_row if weights == "row" else panel.graph.binary
+        self._weights = panel.graph.by_row if weighting == "row" else panel.graph.binary
         self._groups = self._locate(members, rivals)
         self._steps = np.array([1 if np.isin(x, (0, 1)).all() else x.std() for x in design.x.T[1:]])
         defaults = _scaled_priors(panel.counts)
@@ -141,12 +147,12 @@ class SpatialCounts(Model[SpatialCountsFit]):
         if family == "negative_binomial":
             defaults["dispersion"] = Prior("HalfNormal", sigma=0.5)
         if geometry is not None:
-            geometry = views.outlines(geometry, area, panel.areas)
+            geometry = maps.outlines(geometry, area, panel.areas)
         arguments = {"formula": formula, "data": panel.source, "neighbours": edges, "area": area}
         arguments |= {"period": period, "exposure": exposure, "family": family, "trend": trend}
         arguments |= {"flows": flows, "columns": None, "lagged": lagged or (), "timing": timing}
         arguments |= {"groups": members or None, "definitions": rivals or None}
-        arguments |= {"weights": weights, "geometry": geometry}
+        arguments |= {"weighting": weighting, "geometry": geometry}
         super().__init__(arguments, resolve_priors(defaults, priors), panel.notes)
 
     @classmethod
@@ -182,10 +188,12 @@ class SpatialCounts(Model[SpatialCountsFit]):
         dispersion: float = 0.0,
         activity: float | None = None,
         flow: float | None = None,
+        **settings: Any,
     ) -> tuple[Self, Truth]:
         """A grid of areas with two fixed covariates, and about `rate` events a cell.
 
         `activity` and `flow` add a lagged covariate and gravity flows, with those coefficients.
+        `settings` go to the constructor; the truth keeps what the model then has.
         """
         arguments, truth = city(
             np.random.default_rng(seed),
@@ -199,15 +207,19 @@ class SpatialCounts(Model[SpatialCountsFit]):
             activity=activity,
             flow=flow,
         )
-        return cls(**arguments), truth
+        model = cls(**arguments | settings)
+        absent = {name for name in ("step", "dispersion") if name not in model.priors}
+        absent |= {"gamma"} if "step" in absent else set()
+        absent |= {"beta"} if "formula" in settings else set()
+        return model, {name: value for name, value in truth.items() if name not in absent}
 
-    def classical(self, model: str = "GLMM") -> SpatialRegressions:
+    def classical(self, method: str = "GLMM") -> SpatialRegressions:
         """The paper's regressions, with "LR", "SAR", "CAR", "GLM" or "GLMM" as the one in front."""
-        return SpatialRegressions(self, model)
+        return SpatialRegressions(self, method)
 
     def backtest(
         self,
-        models: Names = (*backtest.REGRESSIONS, "posterior"),
+        methods: Names = (*backtest.REGRESSIONS, "posterior"),
         *,
         window: int | None = None,
         ablation: Literal["subsets", "single", "none"] = "subsets",
@@ -222,7 +234,7 @@ class SpatialCounts(Model[SpatialCountsFit]):
 
         Parameters
         ----------
-        models
+        methods
             The five regressions; "SAR plain", which leaves out the mean residual; "posterior", by
             Laplace's method; and the learners "RF", "GBM" and "NN". Each area's mean, and its mean
             over the last `trailing` periods, are always added.
@@ -242,18 +254,18 @@ class SpatialCounts(Model[SpatialCountsFit]):
             )
         return backtest.run(
             backtest.Fitter(self, trailing, validation, search, seed),
-            list(dict.fromkeys([*backtest.model_names(models), *backtest.NAIVE])),
+            list(dict.fromkeys([*backtest.method_names(methods), *backtest.NAIVE])),
             window,
             options.choice("ablation", ablation, ("subsets", "single", "none")),
             None if cores is None else options.integer("cores", cores),
             options.flag("progress", progress),
         )
 
-    def to_pymc(self, model: Literal["posterior", "SAR", "CAR"] = "posterior") -> Any:
+    def to_pymc(self, method: Literal["posterior", "SAR", "CAR"] = "posterior") -> Any:
         """The posterior that `fit` samples; or the paper's normal SAR or CAR, with wide priors."""
-        if options.choice("model", model, ("posterior", "SAR", "CAR")) == "posterior":
+        if options.choice("method", method, ("posterior", "SAR", "CAR")) == "posterior":
             return pymc_form.count_model(self)
-        return pymc_form.normal_model(self, model)
+        return pymc_form.normal_model(self, method)
 
     def _locate(
         self, members: dict[str, list[str]], rivals: dict[str, list[str]]

@@ -20,7 +20,7 @@ from ....inference.draws import PROB, dataset, interval, stacked
 from ....inference.fit import Fit
 from ....inference.loo import Pointwise
 from ....inference.report.blocks import Block, TableBlock, cell, heading
-from . import views
+from . import maps, views
 from .backtest import ALL, BASELINE, NAIVE, SpatialBacktest
 from .sampler import LEAST
 
@@ -219,10 +219,9 @@ class SpatialCountsFit(Fit["SpatialCounts"]):
 
     def _headline(self) -> TableBlock:
         caption = (
-            f"The highest forecasts of {self.model._panel.response}, with {PROB:.0%} intervals; at "
-            "low counts their whole-number ends cover more often than that. p_top is the chance of "
-            f"being among the {_TOP} highest. Relative risk is against what the covariates give, "
-            "and p_elevated its chance of being above 1."
+            f"The highest forecasts of {self.model._panel.response}, with {PROB:.0%} intervals. "
+            f"p_top is the chance of being among the {_TOP} highest. Relative risk is against what "
+            "the covariates give, and p_elevated its chance of being above 1."
         )
         table = self.hot_spots().head(_TOP).drop(columns="rate", errors="ignore")
         return TableBlock(table, caption)
@@ -234,14 +233,13 @@ class SpatialCountsFit(Fit["SpatialCounts"]):
         leader = str(spots.index[0])
         leader = leader if leader[:1].isalpha() else f"{panel.area} {leader}"
         when = "the next period" if coming == "next" else f"{panel.period} {heading(coming)}"
-        when = when.split(" 00:00:00")[0]
         yield (
             f"Expect {spots.sum():,.0f} {panel.response} in {when} ({PROB:.0%} interval "
             f"{lower:,.0f} to {upper:,.0f}), {spots.iloc[:top].sum() / spots.sum():.0%} of them in "
             f"{top} of the {len(spots):,} areas, led by {leader} "
             f"with {cell(spots.iloc[0])}."
         )
-        yield next(iter(self._leading().values()))
+        yield next(iter(self._plots().values()))
         yield self._headline()
         if len(panel.periods) > 1:
             yield self._record()
@@ -289,7 +287,7 @@ class SpatialCountsFit(Fit["SpatialCounts"]):
             return
         table = self._backtest.summary()
         settings = table.index.get_level_values("setting")
-        table = table[(settings == ALL) | table.index.isin(NAIVE, "model")].droplevel("setting")
+        table = table[(settings == ALL) | table.index.isin(NAIVE, "method")].droplevel("setting")
         given = f" The backtest takes {listing(panel.moving)} as known in advance."
         yield "Each period is forecast from those before it." + given * bool(panel.moving)
         yield self._backtest._plots()["mse"]
@@ -300,24 +298,15 @@ class SpatialCountsFit(Fit["SpatialCounts"]):
             "is approximated by Laplace's method in each window.",
         )
 
-    def _leading(self) -> dict[str, plots.Plot]:
-        """The main picture, which the report sets ahead of its table."""
-        if self.model._arguments["geometry"] is None:
-            return {"hot_spots": self._spots()}
-        caption = "Next period's forecast, and each area's risk beyond what its covariates give."
-        return {"map": plots.Plot(self._plot_map, caption)}
-
-    def _all_plots(self) -> dict[str, plots.Plot]:
-        return self._leading() | super()._all_plots()
-
-    def _spots(self) -> plots.Plot:
-        def draw(top: int = 15, by: str = "count") -> plots.Figure:
+    def _plots(self) -> dict[str, plots.Plot]:
+        def spots(top: int = 15, by: str = "count") -> plots.Figure:
             return views.hot_spots(self.hot_spots(top, by=by).head(top), self.model._panel.response)
 
-        return plots.Plot(draw, f"The highest forecasts, with {PROB:.0%} intervals.")
-
-    def _plots(self) -> dict[str, plots.Plot]:
-        found = {} if "hot_spots" in self._leading() else {"hot_spots": self._spots()}
+        found = {}
+        if self.model._arguments["geometry"] is not None:
+            caption = "The next forecast, and each area's risk beyond what its covariates give."
+            found["map"] = plots.Plot(self._plot_map, caption)
+        found["hot_spots"] = plots.Plot(spots, f"The highest forecasts, with {PROB:.0%} intervals.")
         if "rate_ratio" in self.posterior:
             found["rate_ratios"] = plots.Plot(
                 lambda: views.rate_ratios(self.rate_ratios()),
@@ -339,7 +328,7 @@ class SpatialCountsFit(Fit["SpatialCounts"]):
             "Relative risk": (table["relative_risk"].to_numpy(), "ratio"),
             chance[1]: (table[chance[0]].to_numpy(), "chance"),
         }
-        return views.maps(self.model._arguments["geometry"]["wkt"], layers)
+        return maps.draw(self.model._arguments["geometry"]["wkt"], layers)
 
     def _plot_totals(self) -> plots.Figure:
         panel = self.model._panel

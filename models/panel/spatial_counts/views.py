@@ -1,95 +1,18 @@
-"""Maps from well-known text, and the other pictures of a fit, its regressions and its backtest."""
+"""The pictures of a fit, its regressions and its backtest."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colors, ticker
-from matplotlib.collections import PathCollection
-from matplotlib.path import Path
+from matplotlib import ticker
 
 from ....datasets import options
-from ....datasets.errors import InputError, listing, quote
-from ....datasets.tables import as_table
 from ....inference import plots
 from ....inference.report.blocks import heading
 
 
-def outlines(geometry: Any, area: str, areas: pd.Index) -> pd.DataFrame:
-    """Each area's polygons as checked text, from text or from objects that have a `wkt`."""
-    if isinstance(geometry, pd.Series | Mapping):
-        shapes = pd.Series(geometry)
-    else:
-        table = geometry if isinstance(geometry, pd.DataFrame) else as_table(geometry, "geometry")
-        named = [name for name in table if str(name).casefold() in ("geometry", "wkt")]
-        name = named[0] if named else table.columns[-1]
-        key = area if area in table else table.columns[0]
-        by_index = area not in table and (table.shape[1] != 2 or key == name)
-        shapes = pd.Series(list(table[name]), table.index if by_index else list(table[key]))
-    if shapes.index.has_duplicates:
-        twice = listing(shapes.index[shapes.index.duplicated()], 5)
-        raise InputError(f"geometry has several rows for {twice}. Join each area's polygons.")
-    if (absent := areas[~areas.isin(shapes.index)]).size:
-        raise InputError(
-            f"geometry lacks the areas {listing(absent, 5)}. Add them, in a column {area!r}."
-        )
-    texts = [str(getattr(shape, "wkt", shape)) for shape in shapes.reindex(areas)]
-    for label, text in zip(areas, texts, strict=True):
-        try:
-            _rings(text)
-        except (ValueError, IndexError):
-            raise InputError(
-                f"The geometry of {quote(label)} is {text[:40]!r}. Give a POLYGON or MULTIPOLYGON."
-            ) from None
-    return pd.DataFrame({"area": areas, "wkt": texts})
-
-
-def _rings(text: str) -> list[np.ndarray]:
-    """Closed rings, with holes turned against their shells so that they are left unfilled."""
-    rings = []
-    for shell, points in re.findall(r"(\(\s*)?\(([^()]+)\)", text):
-        ring = np.array([point.split()[:2] for point in points.split(",")], dtype=float)
-        x, y = (ring - ring[0]).T
-        rings.append(ring if (x[:-1] @ y[1:] > x[1:] @ y[:-1]) == bool(shell) else ring[::-1])
-    if "POLYGON" not in text[:40].upper() or not np.isfinite(np.vstack(rings)).all():
-        raise ValueError(text)
-    return rings
-
-
-def maps(texts: Sequence[str], layers: dict[str, tuple[np.ndarray, str]]) -> plots.Figure:
-    """A map for each title, of values that are an "amount", a "ratio" or a "chance"."""
-    shapes = [
-        Path.make_compound_path(*(Path(ring, closed=True) for ring in _rings(text)))
-        for text in texts
-    ]
-    points = np.vstack([shape.vertices for shape in shapes])
-    (left, low), (right, high) = points.min(axis=0), points.max(axis=0)
-    degrees = max(-left, right) <= 360 and max(-low, high) <= 85
-    aspect = 1 / np.cos(np.radians((low + high) / 2)) if degrees else 1.0
-    tall = plots.WIDTH / len(layers) * aspect * (high - low) / (right - left)
-    figure, axes = plots.panels(len(layers), height=float(np.clip(tall, 1.5, 4.5)) + 0.8)
-    for axis, (title, (values, kind)) in zip(axes, layers.items(), strict=True):
-        reach = max(np.abs(np.log(np.maximum(values, 1e-12))).max(), 0.1)
-        wide = values.max() > 30 * values.min() > 0
-        norm, palette = {
-            "amount": (colors.LogNorm() if wide else colors.Normalize(0), "Blues"),
-            "ratio": (colors.LogNorm(np.exp(-reach), np.exp(reach)), "RdBu_r"),
-            "chance": (colors.Normalize(0, 1), "Oranges"),
-        }[kind]
-        layer = PathCollection(shapes, array=values, norm=norm, cmap=palette, edgecolor="#9ca3af")
-        layer.set_linewidth(min(0.4, 60 / len(shapes)))
-        axis.add_collection(layer)
-        axis.set(xlim=(left, right), ylim=(low, high), aspect=aspect, title=plots.text(title))
-        axis.set_axis_off()
-        bar = figure.colorbar(layer, ax=axis, location="bottom", shrink=0.85, pad=0.03)
-        if isinstance(norm, colors.LogNorm):
-            _plain_ticks(bar.ax.xaxis, norm.vmax / norm.vmin)  # type: ignore[operator]
-    return figure
-
-
-def _plain_ticks(axis: Any, span: float) -> None:
+def plain_ticks(axis: Any, span: float) -> None:
     steps = (1,) if span > 300 else (1, 2, 5)
     axis.set_major_locator(ticker.LogLocator(subs=steps) if span > 5 else ticker.MaxNLocator(5))
     axis.set_major_formatter("{x:,g}")
@@ -117,23 +40,21 @@ def hot_spots(table: pd.DataFrame, response: str) -> plots.Figure:
     axis.plot(table["last"], rows, "x", color=plots.GREY, label="last period")
     if table["upper"].max() > 30 * table["lower"].min() > 0:
         axis.set_xscale("log")
-        _plain_ticks(axis.xaxis, table["upper"].max() / table["lower"].min())
+        plain_ticks(axis.xaxis, table["upper"].max() / table["lower"].min())
     axis.set_xlabel(plots.text(response))
-    axis.legend(loc="lower right")
-    return figure
+    return plots.legend(figure)
 
 
 def totals(observed: pd.Series, band: pd.DataFrame) -> plots.Figure:
     """`band` has one more row than `observed`: the forecast."""
     figure, (axis,) = plots.panels(height=2.7)
     t, past, ahead = _periods(axis, list(band.index)), band.iloc[:-1], band.iloc[-1]
-    axis.fill_between(t[:-1], past["lower"], past["upper"], alpha=0.25, linewidth=0, label="fitted")
+    plots.ribbon(axis, t[:-1], past["lower"], past["upper"], label="fitted")
     axis.plot(t[:-1], observed, ".", color=plots.GREY, label="observed")
     axis.vlines(t[-1], ahead["lower"], ahead["upper"], color=plots.BLUE)
     axis.plot(t[-1], ahead["mean"], "o", color=plots.BLUE, label="forecast")
     axis.set_ylabel(plots.text(f"{observed.name}, all areas"))
-    figure.legend(loc="outside upper left", ncols=3)
-    return figure
+    return plots.legend(figure)
 
 
 def rate_ratios(table: pd.DataFrame) -> plots.Figure:
@@ -153,8 +74,7 @@ def frequencies(observed: pd.Series, band: np.ndarray) -> plots.Figure:
     axis.set_yscale("symlog", linthresh=10)
     axis.yaxis.set_major_formatter("{x:,g}")
     axis.set(xlabel="Count", ylabel="Area-periods", ylim=(0, 1.5 * max(band.max(), observed.max())))
-    axis.legend()
-    return figure
+    return plots.legend(figure)
 
 
 def side_by_side(table: pd.DataFrame) -> plots.Figure:
@@ -179,40 +99,40 @@ def moran(table: pd.DataFrame) -> plots.Figure:
     axis.plot(t, table["I"], "o-", color=plots.ORANGE, markerfacecolor="white", linewidth=1)
     axis.plot(t[clear], table["I"][clear], "o", color=plots.ORANGE, label="p ≤ 0.05")
     axis.set_ylabel("Moran's I")
-    axis.legend()
-    return figure
+    return plots.legend(figure)
 
 
 def errors(table: pd.DataFrame, naive: Sequence[str]) -> plots.Figure:
-    """`table` is settings × models."""
+    """`table` is settings × methods."""
     models = table.drop(columns=list(naive))
     figure, (axis,) = plots.panels(height=1.3 + (0.25 + 0.03 * len(table)) * models.shape[1])
     rows, shifts = _rows(axis, list(models)), np.linspace(-0.4, 0.4, len(table) + 2)[1:-1]
+    hues = (*[plots.GREY] * (len(table) > 1), plots.BLUE, plots.GREEN, plots.PURPLE, plots.RED)
     for k, (setting, values) in enumerate(models.iterrows()):
         label = plots.text(setting) if len(table) > 1 else None
-        axis.plot(values, rows + shifts[k], "osD^v"[k // 6 % 5], label=label)
+        axis.plot(values, rows + shifts[k], "osD^v"[k // 5 % 5], color=hues[k % 5], label=label)
     for name, dashes in zip(naive, ("--", ":"), strict=True):
         axis.axvline(table[name].iloc[0], color=plots.GREY, linestyle=dashes, label=name)
     if (span := table.max(axis=None) / table.min(axis=None)) > 10:
         axis.set_xscale("log")
-        _plain_ticks(axis.xaxis, span)
+        plain_ticks(axis.xaxis, span)
     axis.set_xlabel("Mean squared error")
     figure.legend(loc="outside right upper")
     return figure
 
 
-def paths(table: pd.DataFrame, model: str | None = None) -> plots.Figure:
-    """One model's coefficients over the windows, by default the last one's."""
-    models = list(table.index.unique("model"))
-    model = models[-1] if model is None else options.choice("model", model, models)
-    table = table.loc[model].dropna(axis=1, how="all")
+def paths(table: pd.DataFrame, method: str | None = None) -> plots.Figure:
+    """One method's coefficients over the windows, by default the last one's."""
+    known = list(table.index.unique("method"))
+    method = known[-1] if method is None else options.choice("method", method, known)
+    table = table.loc[method].dropna(axis=1, how="all")
     figure, axes = plots.panels(table.shape[1], height=1.9)
     for axis, (name, values) in zip(axes, table.items(), strict=True):
         axis.plot(np.arange(len(values)), values, ".-", color=plots.ORANGE)
         ends = [0, len(values) - 1]
         axis.set_xticks(ends, [plots.text(heading(label)) for label in table.index[ends]])
         axis.set_title(plots.text(name))
-    figure.suptitle(f"{model}, by the period forecast", x=0.01, ha="left", fontsize=10)
+    figure.suptitle(f"{method}, by the period forecast", x=0.01, ha="left", fontsize=10)
     return figure
 
 
@@ -223,20 +143,18 @@ def ranks(table: pd.DataFrame) -> plots.Figure:
     for k, (name, values) in enumerate(table.items()):
         axis.plot(values, rows + 0.15 * (k - (table.shape[1] - 1) / 2), "o", label=name)
     axis.set_xlabel("Mean rank of importance (1 is the highest)")
-    axis.legend()
-    return figure
+    return plots.legend(figure)
 
 
 def trials(table: pd.DataFrame) -> plots.Figure:
     """How much the settings matter, with all features in use."""
-    groups = table[table["setting"] == table["setting"].iloc[-1]].groupby("model", sort=False)
+    groups = table[table["setting"] == table["setting"].iloc[-1]].groupby("method", sort=False)
     figure, axes = plots.panels(len(groups), height=2.5)
     for axis, (name, tried) in zip(axes, groups, strict=True):
         axis.hist(tried["mse"], bins=20, color=plots.ORANGE, alpha=0.7)
         best = tried.groupby("period")["mse"].min().mean()
-        line = axis.axvline(best, color=plots.GREY, label="mean of the windows' best")
+        axis.axvline(best, color=plots.GREY, label="mean of the windows' best")
         axis.set(title=name, xlabel="Validation MSE")
         axis.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
     axes[0].set_ylabel("Candidates")
-    figure.legend(handles=[line], loc="outside upper right")
-    return figure
+    return plots.legend(figure)

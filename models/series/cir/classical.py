@@ -19,20 +19,7 @@ from .history import History
 
 
 class LocalCIR(Classical):
-    """The local parametric approach, run at every date after training.
-
-    Attributes
-    ----------
-    path
-        By date: the `window`, the step that was `rejected_at`, whether the search was `censored` by
-        the start of the data, the estimates, and whether the `feller` condition 2a ≥ σ² holds.
-        `mu` is missing where the rate does not revert.
-    statistics
-        By date, the test statistic of each step.
-    critical_values
-        By step: the `window`, its `critical` value, the `raw` one before the non-increasing fit,
-        and on null paths the share of `false_alarms` so far and the `risk` against its `bound`.
-    """
+    """The local parametric approach, run at every date after training."""
 
     title = "The local parametric estimate (Wald intervals, blind to window choice and unit roots)"
 
@@ -57,18 +44,18 @@ class LocalCIR(Classical):
         rejected = pd.arrays.IntegerArray(chosen + 1, ~stopped | censored)
         choice = {"window": grid[chosen], "rejected_at": rejected, "censored": censored}
         estimates = self._estimates(ends - grid[chosen], ends)
-        self.path = pd.DataFrame(choice, estimates.index).join(estimates)
-        self.statistics = pd.DataFrame(tests, estimates.index, steps)
+        self._path = pd.DataFrame(choice, estimates.index).join(estimates)
+        self._statistics = pd.DataFrame(tests, estimates.index, steps)
         columns = {
             "window": grid[1:-1],
             **calibration._asdict(),
             "bound": risk_share * calibration.bound,
         }
-        self.critical_values = pd.DataFrame(columns, steps, copy=True)
+        self._critical = pd.DataFrame(columns, steps, copy=True)
 
     def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """The estimates at the last date. `age` is the length of the chosen window."""
-        today, sums = self.path.iloc[-1], self._history.sums
+        today, sums = self._path.iloc[-1], self._history.sums
         n, sigma = int(today["window"]), today["sigma"]
         inverse, level = (sums[-1] - sums[-1 - n])[:2]
         det = inverse * level - n * n
@@ -77,6 +64,26 @@ class LocalCIR(Classical):
         )
         se = [*drift, sigma / np.sqrt(2 * n), np.nan]
         return wald_table(["a", "b", "sigma", "age"], [today["a"], today["b"], sigma, n], se, prob)
+
+    def path(self) -> pd.DataFrame:
+        """By date: the chosen `window` and its estimates.
+
+        `rejected_at` is the step that ended the search, and `censored` says that the start of the
+        data did. `feller` is whether 2a ≥ σ². `mu` is missing where the rate does not revert.
+        """
+        return self._path.copy()
+
+    def statistics(self) -> pd.DataFrame:
+        """By date, the test statistic of each step."""
+        return self._statistics.copy()
+
+    def critical_values(self) -> pd.DataFrame:
+        """By step: the `window`, its `critical` value, and the `raw` one before the falling fit.
+
+        `false_alarms` is the share of null paths stopped so far, and `risk` their loss, which
+        stays within its `bound`.
+        """
+        return self._critical.copy()
 
     def moving(self, window: int) -> pd.DataFrame:
         """The estimates by date from a moving window; missing until it is full."""
@@ -128,7 +135,7 @@ class LocalCIR(Classical):
     def _iterate(self, origins: np.ndarray, horizon: int) -> Iterator[pd.DataFrame]:
         """The forecasts of every rule from each origin, one step further each time."""
         history = self._history
-        windows = {"adaptive": self.path["window"].to_numpy()[origins - history.training]}
+        windows = {"adaptive": self._path["window"].to_numpy()[origins - history.training]}
         windows |= {f"moving {window}": window for window in self._benchmarks}
         fits = [
             local.estimates(history.sums, origins - window, origins, self._rounding)
@@ -150,7 +157,7 @@ class LocalCIR(Classical):
             paths = local.euler_paths(paths[-1], np.tile(theta, (steps, 1)), rng)
             ends.append(interval(paths[1:], prob, axis=1))
         table = pd.DataFrame(np.hstack(ends).T, history.dates, ["lower", "upper"])
-        fitted = self.path["a"] + (1 + self.path["b"]) * history.rates[self._ends - 1]
+        fitted = self._path["a"] + (1 + self._path["b"]) * history.rates[self._ends - 1]
         return table.assign(observed=history.rates, fitted=fitted) - history.shift
 
     def _plots(self) -> dict[str, Plot]:
@@ -179,14 +186,14 @@ class LocalCIR(Classical):
         }
 
     def _details(self) -> Iterator[Block]:
-        today, plots = self.path.iloc[-1], self._plots()
+        today, plots = self._path.iloc[-1], self._plots()
         if today["censored"]:
             why = "the history is too short to test a longer one"
         elif pd.isna(today["rejected_at"]):
             why = "that is the longest on the grid"
         else:
-            why = f"step {today['rejected_at']} rejects the next"
-        yield f"The window is the last {today['window']:,} steps: {why}."
+            why = "the test finds a break in the next longer one"
+        yield f"The paper's window is the last {today['window']:,} {self._history.step}s: {why}."
         yield TableBlock(self.constant().to_frame("all dates").T, "One constant model.")
         yield from (plots[kind] for kind in ("parameters", "critical", "band"))
         if self._history.steps - self._horizon >= self._history.training:

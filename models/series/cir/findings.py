@@ -8,6 +8,7 @@ import pandas as pd
 
 from ....inference.diagnostics import Finding
 from ....inference.draws import PROB, stacked
+from ....inference.report.blocks import heading
 from .local import UNIT_ROOT
 
 if TYPE_CHECKING:
@@ -86,7 +87,7 @@ def review(fit: "CIRFit") -> Iterator[Finding]:
         remedy = "Read breaks as changes in volatility, and try higher hazards."
         yield Finding("caution", "breaks", message, remedy)
     if history.dates[-1] != history.calendar[-1]:
-        last = str(history.dates[-1]).removesuffix(" 00:00:00")
+        last = heading(history.dates[-1])
         message = f"The series ends in zeros, so today's regime and forecast start from {last}."
         yield Finding("caution", "zeros", message, 'Use zeros="floor", or a shift.')
 

@@ -10,6 +10,7 @@ import pandas as pd
 from ....datasets.errors import InputError, listing, quote
 from ....datasets.series import as_dated, check_spacing, following
 from ....datasets.tables import Table, as_table, complete_rows, get_column, numbers, require
+from ..axes import times
 
 
 def running_sums(rates: np.ndarray) -> np.ndarray:
@@ -39,6 +40,16 @@ class History:
     @property
     def steps(self) -> int:
         return self.rates.size - 1
+
+    @cached_property
+    def step(self) -> str:
+        """What a reader would call one step."""
+        if not isinstance(self.calendar, pd.DatetimeIndex | pd.PeriodIndex):
+            return "step"
+        days = (times(self.calendar).diff() / pd.Timedelta(days=1))[1:].to_numpy()
+        usual = {"day": 1, "week": 7, "month": 30.5, "quarter": 91.3, "year": 365.2}
+        found = (name for name, size in usual.items() if abs(np.median(days) / size - 1) < 0.05)
+        return next(found, "step")
 
     @cached_property
     def sums(self) -> np.ndarray:

@@ -91,6 +91,12 @@ class AdaptiveCIR(Model[CIRFit]):
             "shown beside the others.",
             "The posterior over breaks is an addition: the paper has only the windows.",
         ),
+        coverage=(
+            "Under fat tails, 90% intervals for sigma held the truth only 60 to 70% of the time in "
+            "simulations; near a unit root, those for a and b held it about 70% of the time.",
+            "On real rates, 90% forecast intervals held 82 to 91% of outcomes, and about 73% just "
+            "after a break. One-step 99% intervals held about 97%.",
+        ),
         engines={
             "exact": Engine(
                 "A forward pass sums over every set of break dates, and backward sampling draws "
@@ -175,7 +181,7 @@ class AdaptiveCIR(Model[CIRFit]):
         seed: int,
         regimes: Sequence[Sequence[float]] = _TABLE_I,
         length: int | Sequence[int] = 750,
-        start: float = 5.175,
+        first_rate: float = 5.175,
         nu: float = math.inf,
         **settings: Any,
     ) -> tuple[Self, Truth]:
@@ -195,7 +201,8 @@ class AdaptiveCIR(Model[CIRFit]):
         if nu != math.inf:
             nu = options.number("nu", nu, 2)
             shocked[:, 2] *= np.sqrt((nu - 2) / rng.chisquare(nu, len(theta)))
-        rates = local.euler_paths(np.array([options.number("start", start, 0)]), shocked, rng)[:, 0]
+        first = np.array([options.number("first_rate", first_rate, 0)])
+        rates = local.euler_paths(first, shocked, rng)[:, 0]
         dates = pd.bdate_range("2000-01-03", periods=sum(rows), name="date")
         model = cls(pd.DataFrame({"rate": rates[:-horizon]}, dates), **settings)
         truth: Truth = {}

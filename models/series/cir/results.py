@@ -19,7 +19,7 @@ from ....inference.fit import Fit
 from ....inference.loo import Pointwise
 from ....inference.plots import Plot
 from ....inference.protocol import Run
-from ....inference.report.blocks import Block, TableBlock
+from ....inference.report.blocks import Block, TableBlock, cell, heading
 from ....inference.threads import progress_bar
 from . import changepoints, findings, views
 from .classical import LocalCIR, horizons
@@ -301,24 +301,37 @@ class CIRFit(Fit["AdaptiveCIR"]):
         return findings.review(self)
 
     def _headline(self) -> TableBlock:
-        history = self.model._history
-        today = str(history.dates[-1]).removesuffix(" 00:00:00")
+        history, table = self.model._history, self.regime()
         caption = (
-            f"The regime of {history.name} at {today}: medians with {PROB:.0%} intervals, per "
-            "step. Its age is the number of steps that are still valid; mu is the long-run mean, "
-            "where there is one."
+            f"The regime of {history.name} at {heading(history.dates[-1])}: medians with "
+            f"{PROB:.0%} intervals. Its age, the history that is still valid, and its half-life "
+            f"are in {history.step}s; mu is the long-run mean, where there is one."
         )
-        return TableBlock(self.regime(), caption)
+        shown = table.astype(object)
+        shown.loc["age"] = table.loc["age"].astype(int).tolist()
+        return TableBlock(shown, caption)
 
     def _answer(self) -> Iterator[Block]:
+        history, plots, ahead = self.model._history, self._plots(), self.predict()
+        age, lower, upper = self.regime().loc["age"].astype(int)
+        last = ahead.iloc[-1]
+        yield (
+            f"The last {age:,} {history.step}s of {history.name} are still valid ({PROB:.0%} "
+            f"interval {lower:,} to {upper:,}). "
+            f"The rate stands at {cell(last['no change'])}, and its {PROB:.0%} interval for "
+            f"{heading(ahead.index[-1])} is {cell(last['lower'])} to {cell(last['upper'])}."
+        )
+        yield plots["history"]
         yield self._headline()
+        yield plots["forecast"]
         caption = f"The forecast, with {PROB:.0%} intervals that allow for new breaks."
-        yield TableBlock(self.predict(), caption, rows=12)
+        shown = ahead if ahead["extrapolated"].any() else ahead.drop(columns="extrapolated")
+        yield TableBlock(shown, caption, rows=12)
         if (breaks := self.breaks()).size:
             caption = (
                 f"Likely breaks, newest first, each to within {(self.model._shortest - 1) // 2} "
-                "steps. One large move can open a regime, so read them as changes in volatility, "
-                "not as policy events."
+                f"{history.step}s. One large move can open a regime, so read them as changes in "
+                "volatility, not as policy events."
             )
             yield TableBlock(breaks.iloc[::-1], caption, rows=10)
 

@@ -10,13 +10,27 @@ from scipy import ndimage
 from ....datasets import options
 from ....datasets.errors import collect_warnings
 from ....inference.draws import PROB
-from ....inference.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, Figure, panels, text
+from ....inference.plots import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    Figure,
+    legend,
+    panels,
+    ribbon,
+    text,
+)
+from ..axes import times
 
 if TYPE_CHECKING:
     from .classical import LocalCIR
     from .results import CIRFit
 
-_RIVALS = (GREEN, PURPLE, BLUE)
+_RIVALS = (GREEN, PURPLE, RED)
+_TITLES = {"sigma": "Volatility sigma", "a": "Drift constant a", "b": "Drift slope b"}
 
 
 def nearby(probability: np.ndarray, within: int) -> np.ndarray:
@@ -24,17 +38,12 @@ def nearby(probability: np.ndarray, within: int) -> np.ndarray:
     return np.asarray(ndimage.convolve1d(probability, np.ones(2 * within + 1), mode="constant"))
 
 
-def _x(data: Any) -> Any:
-    index = data.index
-    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-
-
 def _line(axis: Any, values: pd.Series, color: str, label: str = "", width: float = 1) -> None:
-    axis.plot(_x(values), values.to_numpy(), color=color, linewidth=width, label=label)
+    axis.plot(times(values.index), values.to_numpy(), color=color, linewidth=width, label=label)
 
 
 def _shade(axis: Any, lower: pd.Series, upper: pd.Series, label: str, color: str = BLUE) -> None:
-    axis.fill_between(_x(lower), lower, upper, color=color, alpha=0.18, linewidth=0, label=label)
+    ribbon(axis, times(lower.index), lower, upper, color, label=label)
 
 
 def _log_scale(axis: Any) -> None:
@@ -48,11 +57,6 @@ def _log_scale(axis: Any) -> None:
     axis.yaxis.set_minor_locator(ticker.NullLocator())
 
 
-def _legend(figure: Figure, axis: Any) -> Figure:
-    figure.legend(*axis.get_legend_handles_labels(), loc="outside upper left", ncols=5)
-    return figure
-
-
 def _frame_drift(axis: Any, values: pd.DataFrame) -> None:
     """A young regime's drift is all but unknown, and would flatten the rest of the picture."""
     low, high = np.nanquantile(values.to_numpy(dtype=float), [0.02, 0.98])
@@ -64,35 +68,35 @@ def windows(paper: "LocalCIR") -> Figure:
     figure, (top, axis) = panels(2, columns=1, height=2.1, sharex=True)
     _line(top, paper._history.observed, GREY)
     top.set_title(text(paper._history.name))
-    window = paper.path["window"]
+    window = paper._path["window"]
     _line(axis, window, ORANGE, "adaptive window")
-    _line(axis, window.where(paper.path["censored"]), GREY, "limited by the start of the data", 2)
-    axis.set_title("Window, in steps")
+    _line(axis, window.where(paper._path["censored"]), GREY, "limited by the start of the data", 2)
+    axis.set_title(f"Window, in {paper._history.step}s")
     _log_scale(axis)
-    return _legend(figure, axis)
+    return legend(figure, axis)
 
 
 def estimates(paper: "LocalCIR") -> Figure:
     figure, axes = panels(3, columns=1, height=1.8, sharex=True)
     moving = {window: paper.moving(window) for window in paper._benchmarks}
-    for axis, name in zip(axes, ("sigma", "a", "b"), strict=True):
-        _line(axis, paper.path[name], ORANGE, "adaptive")
+    for axis, name in zip(axes, _TITLES, strict=True):
+        _line(axis, paper._path[name], ORANGE, "adaptive")
         for i, (window, table) in enumerate(moving.items()):
             _line(axis, table[name], _RIVALS[i % 3], f"moving {window}", 0.8)
-        axis.set_title(name)
+        axis.set_title(f"{_TITLES[name]}, per {paper._history.step}")
     _log_scale(axes[0])
-    return _legend(figure, axes[0])
+    return legend(figure, axes[0])
 
 
 def critical(paper: "LocalCIR") -> Figure:
     figure, (axis,) = panels(height=2.6)
-    table = paper.critical_values
+    table = paper._critical
     axis.plot(table["window"], table["raw"], "o", color=GREY, label="simulated")
     axis.plot(table["window"], table["critical"], color=ORANGE, label="used: non-increasing fit")
-    axis.set(xscale="log", xlabel="Window, in steps", title="Critical value")
+    axis.set(xscale="log", xlabel=f"Window, in {paper._history.step}s", title="Critical value")
     axis.set_xticks(table["window"], table["window"])
     axis.xaxis.set_minor_locator(ticker.NullLocator())
-    return _legend(figure, axis)
+    return legend(figure, axis)
 
 
 def band(paper: "LocalCIR", prob: float = PROB) -> Figure:
@@ -102,13 +106,13 @@ def band(paper: "LocalCIR", prob: float = PROB) -> Figure:
     _line(axis, table["observed"], GREY, "observed", 1.6)
     _line(axis, table["fitted"], ORANGE, "fitted by the adaptive window", 0.8)
     axis.set_title(text(paper._history.name))
-    return _legend(figure, axis)
+    return legend(figure, axis)
 
 
 def errors(paper: "LocalCIR", window: int | None = None) -> Figure:
     steps = sorted({1, paper._horizon})
     figure, axes = panels(len(steps), columns=1, height=2.1, sharex=True)
-    window = int(paper.critical_values["window"].iloc[0]) if window is None else window
+    window = int(paper._critical["window"].iloc[0]) if window is None else window
     for axis, horizon in zip(axes, steps, strict=True):
         table = paper.errors(horizon)
         span = min(options.integer("window", window), max(len(table) // 2, 1))
@@ -120,7 +124,7 @@ def errors(paper: "LocalCIR", window: int | None = None) -> Figure:
         axis.axhline(1, color="black", linewidth=0.8)
         axis.set_title(f"Horizon {horizon}, over the last {span} forecasts")
         _log_scale(axis)
-    return _legend(figure, axes[0])
+    return legend(figure, axes[0])
 
 
 def history(fit: "CIRFit", prob: float = PROB) -> Figure:
@@ -128,33 +132,34 @@ def history(fit: "CIRFit", prob: float = PROB) -> Figure:
         3, columns=1, height=1.9, sharex=True, height_ratios=[3, 4, 2]
     )
     observed, table = fit.model._history.observed, fit.filtered(prob=prob)
+    step = fit.model._history.step
     _line(top, observed, GREY)
     top.set_title(text(observed.name))
     _shade(axis, table["age_lower"], table["age_upper"], f"{prob:.0%} interval")
     _line(axis, table["age"], BLUE, "posterior age of the regime")
-    _line(axis, fit._classical.path["window"], ORANGE, "the paper's window")
-    axis.set_title("Valid history, in steps")
+    _line(axis, fit._classical._path["window"], ORANGE, "the paper's window")
+    axis.set_title(f"Valid history, in {step}s")
     axis.set_ylim(bottom=0)
     reach = (fit.model._shortest - 1) // 2
     near = nearby(fit._break_probability, reach)
-    bottom.fill_between(_x(observed)[1:], near, color=BLUE, linewidth=0)
-    bottom.set(title=f"Probability of a break within {reach} steps", ylim=(0, 1.03))
-    return _legend(figure, axis)
+    bottom.fill_between(times(observed.index)[1:], near, color=BLUE, linewidth=0)
+    bottom.set(title=f"Probability of a break within {reach} {step}s", ylim=(0, 1.03))
+    return legend(figure, axis)
 
 
 def parameters(fit: "CIRFit", prob: float = PROB) -> Figure:
     figure, axes = panels(3, columns=1, height=1.9, sharex=True)
     smoothed, filtered = fit.smoothed(prob=prob), fit.filtered(prob=prob)
-    for axis, name in zip(axes, ("sigma", "a", "b"), strict=True):
+    for axis, name in zip(axes, _TITLES, strict=True):
         lower, upper = smoothed[f"{name}_lower"], smoothed[f"{name}_upper"]
         _line(axis, filtered[name], GREEN, "filtered: as known then", 0.7)
         _line(axis, smoothed[name], BLUE, "smoothed: in hindsight", 1.4)
         _shade(axis, lower, upper, f"its {prob:.0%} interval")
-        axis.set_title(name)
+        axis.set_title(f"{_TITLES[name]}, per {fit.model._history.step}")
         if name != "sigma":
             _frame_drift(axis, pd.concat([lower, upper], axis=1))
     _log_scale(axes[0])
-    return _legend(figure, axes[0])
+    return legend(figure, axes[0])
 
 
 def forecast(fit: "CIRFit", horizon: int | None = None, prob: float = PROB) -> Figure:
@@ -172,9 +177,11 @@ def forecast(fit: "CIRFit", horizon: int | None = None, prob: float = PROB) -> F
     _line(axis, joined(wide["median"]), BLUE, "posterior median", 1.6)
     _line(axis, joined(fit._classical.predict(horizon)["adaptive"]), ORANGE, "adaptive window", 1.4)
     flat = joined(wide["no change"])
-    axis.plot(_x(flat), flat.to_numpy(), ":", color="black", linewidth=1, label="no change")
+    axis.plot(
+        times(flat.index), flat.to_numpy(), ":", color="black", linewidth=1, label="no change"
+    )
     axis.set_title(text(observed.name))
-    return _legend(figure, axis)
+    return legend(figure, axis)
 
 
 def calibration(fit: "CIRFit") -> Figure:

@@ -84,6 +84,12 @@ class DownsideRiskFCVAR(FractionalModel[DownsideFit]):
             "θ is also given from standardised quantiles, and memory for the squared VaR.",
             *FCVAR.about.departures,
         ),
+        coverage=(
+            "In simulations, 90% intervals for d, the price of risk, the ratio of risks and the "
+            "errors' scale were a little short, and held the truth 82 to 85% of the time.",
+            "Those for integration rest only on the draws in which the two risks rise together, "
+            "and their coverage is not established.",
+        ),
         engines=ENGINES,
     )
 

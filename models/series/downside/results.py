@@ -1,12 +1,13 @@
 """The system's coefficients by their meaning, in the paper's form and in the posterior's."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ....datasets.errors import NotApplicableError
+from ....datasets.errors import NotApplicableError, collect_warnings
 from ....inference import plots
 from ....inference.diagnostics import Finding
 from ....inference.draws import PROB, flatten, interval, label, stacked
@@ -51,8 +52,7 @@ def _risk_plot(model: "DownsideRiskFCVAR") -> plots.Plot:
             axis.plot(table[name, "es"], color=plots.RED, linewidth=0.7, label="ES")
             axis.plot(table[name, "var"], color=plots.GREY, linewidth=1, label="VaR")
             axis.set(title=plots.text(name), ylabel="Daily loss, %", ylim=(0, None))
-        axes[0].legend(ncols=2)
-        return figure
+        return plots.legend(figure)
 
     level = f"{100 * model._arguments['level']:g}%"
     return plots.Plot(draw, f"One-day {level} VaR and ES, each from one month's daily returns.")
@@ -93,6 +93,12 @@ class DownsideML(FractionalML):
         yield TableBlock(
             self._model.regressions(),
             "Next month's return on the benchmark's risk alone, with Newey-West errors.",
+        )
+        yield TableBlock(self._model.describe(), "The monthly series, in percent, with ADF tests.")
+        yield TableBlock(
+            self._model.memory(),
+            "Semiparametric estimates of d. Qu's test calls memory spurious, at 5%, where level "
+            "shifts would explain it.",
         )
         yield from super()._details()
 
@@ -141,9 +147,37 @@ class DownsideFit(FractionalFit["DownsideRiskFCVAR"]):
             f"stationary, is {np.mean(theta.d < 0.5):.2f}.",
         )
 
+    def _sentence(self) -> str:
+        market, benchmark = (self.model._arguments[role] for role in ("market", "benchmark"))
+        together = np.mean(self._theta.beta[:, 0, 0] < 0)
+        paid, sure = np.mean(self._theta.alpha[:, 2, 0] > 0), (1 + PROB) / 2
+        with collect_warnings():  # The classical section shows its doubts.
+            paper = self.model.classical()
+            p_value = paper.test(PRICE)["p_value_sandwich"]
+            rejected = self.model._problem.form.restrictions > 0 and (
+                paper.restriction_test()["p_value"] < 0.05
+            )
+        rise = "rises" if together > sure else "does not clearly rise"
+        reward = (
+            "That risk seems to earn" if paid > sure else "There is no clear sign that it earns"
+        )
+        return (
+            f"In the long run, the risk of {market} {rise} with that of {benchmark}. {reward} a "
+            f"return: the probability of a positive price of risk is {paid:.0%}. Allowing for "
+            f"changing variance, the classical test of a zero price has p = {p_value:.2g}."
+            + " Both answers assume the paper's relations, which these data reject."
+            * bool(rejected)
+        )
+
     def _answer(self) -> Iterator[Block]:
+        yield self._sentence()
+        yield self._plots()["risk"]
         yield self._headline()
-        yield TableBlock(self.hypotheses(), "Each coefficient is [equation, what drives it].")
+        caption = (
+            f"Each effect, with {PROB:.0%} intervals. A coefficient is [equation, what drives it]. "
+            "Leverage is the response of risk to returns, and spillover to the benchmark's risk."
+        )
+        yield TableBlock(self.hypotheses(), caption)
         try:
             yield TableBlock(
                 self.integration(),
@@ -152,12 +186,6 @@ class DownsideFit(FractionalFit["DownsideRiskFCVAR"]):
             )
         except NotApplicableError as reason:
             yield str(reason)
-        yield TableBlock(self.model.describe(), "The monthly series, in percent, with ADF tests.")
-        yield TableBlock(
-            self.model.memory(),
-            "Semiparametric estimates of d. Qu's test calls memory spurious, at 5%, where level "
-            "shifts would explain it.",
-        )
 
     def _findings(self) -> Iterator[Finding]:
         yield from super()._findings()
@@ -173,7 +201,12 @@ class DownsideFit(FractionalFit["DownsideRiskFCVAR"]):
             yield Finding("caution", "skewness", message, "Do not set limits from them.")
 
     def _plots(self) -> dict[str, plots.Plot]:
-        return {"risk": _risk_plot(self.model)} | super()._plots()
+        found = super()._plots()
+        measure = self.model._measure
+        risk = "skewness" if measure == "skewness" else "the square of a daily loss in percent"
+        units = f" Returns are in percent a month, and risk is {risk}."
+        found["forecast"] = replace(found["forecast"], caption=found["forecast"].caption + units)
+        return {"risk": _risk_plot(self.model)} | found
 
 
 def _spread(draws: np.ndarray, index: pd.Index, prob: float) -> pd.DataFrame:

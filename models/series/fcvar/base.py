@@ -47,15 +47,15 @@ class FractionalModel[F: FractionalFit[Any]](Model[F]):
         """Gaussian maximum likelihood, at the interior maximum in `d_range` with the largest d."""
         return FractionalML(self._problem, checked_range(d_range), self._horizon)
 
-    def lag_test(self, most: int = 3) -> pd.DataFrame:
-        """Compare 0 to `most` lags at full rank. `chosen` marks the lowest BIC.
+    def lag_test(self, max_lags: int = 3) -> pd.DataFrame:
+        """Compare 0 to `max_lags` lags at full rank. `chosen` marks the lowest BIC.
 
         `statistic` and `p_value` test the last lag. `p_ljung_box` is the smallest among the
         series' residuals.
         """
         z, form = self._problem.z, self._problem.form
-        check_length(len(z), replace(form, lags=options.integer("most", most)))
-        return selection.lag_table(z, form, most)
+        check_length(len(z), replace(form, lags=options.integer("max_lags", max_lags)))
+        return selection.lag_table(z, form, max_lags)
 
     def rank_test(
         self, *, level: float = 0.95, resamples: int = 99, seed: int = 0, progress: bool = True

@@ -49,8 +49,6 @@ class FractionalML(Classical):
         Every local maximum in d, and which was chosen.
     profile
         The log-likelihood by d, with the other parameters at their best.
-    residuals
-        The one-step errors.
     """
 
     title: ClassVar[str] = "Gaussian maximum likelihood"
@@ -60,8 +58,6 @@ class FractionalML(Classical):
         self._found = found = estimate(problem.z, problem.form, d_range)
         self.log_likelihood, self.maxima = found.log_likelihood, maxima_table(found)
         self.profile = curve_series(found)
-        errors = system.residuals(problem.z, found.theta, problem.form)[0]
-        self.residuals = pd.DataFrame(errors, problem.scored.index, problem.table.columns)
         if doubt := self._doubt():
             warn(doubt, FitWarning)
 
@@ -95,9 +91,15 @@ class FractionalML(Classical):
         p_value = stats.chi2.sf(value, form.restrictions)
         return pd.Series({"df": form.restrictions, "statistic": value, "p_value": p_value})
 
+    def residuals(self) -> pd.DataFrame:
+        """The one-step errors, by date and series."""
+        problem = self._problem
+        errors = system.residuals(problem.z, self._found.theta, problem.form)[0]
+        return pd.DataFrame(errors, problem.scored.index, problem.table.columns)
+
     def residual_tests(self) -> pd.DataFrame:
         """Moments of the errors, and Ljung-Box tests at 12 lags of them and of their squares."""
-        return selection.residual_table(self.residuals)
+        return selection.residual_table(self.residuals())
 
     def predict(self, horizon: int | None = None, *, prob: float = PROB) -> pd.DataFrame:
         """Forecasts by target date and series. Intervals take the parameters as known."""
@@ -161,7 +163,10 @@ class FractionalML(Classical):
         if doubt := self._doubt():
             yield doubt
         if len(self.maxima) > 1:
-            yield TableBlock(self.maxima, "The local maxima of the likelihood in d.")
+            yield TableBlock(
+                self.maxima.set_axis(self.maxima.index + 1),
+                "The local maxima of the likelihood in d.",
+            )
         if form.restrictions:
             table = self.restriction_test().to_frame("restrictions on β").T.astype({"df": int})
             yield TableBlock(table, "Likelihood-ratio test against a free β.")

@@ -70,6 +70,12 @@ class FCVAR(FractionalModel[FractionalFit[Any]]):
             "The posterior has Student errors by default; the paper's are normal.",
             "Where d is ½ or more, rank tests use a wild bootstrap.",
         ),
+        coverage=(
+            "In simulations with a lag, 90% intervals for d held the truth 82 to 95% of the time, "
+            "and those for the errors' scale Omega 73 to 84%.",
+            "With four series and a low d, those for the levels, ν and the responses to shocks "
+            "held it only 70 to 80% of the time.",
+        ),
         engines=ENGINES,
     )
 

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import special
 
 from ....datasets import options
-from ....datasets.errors import InputError, NotApplicableError, listing
+from ....datasets.errors import InputError, NotApplicableError
 from ....datasets.sizes import check_size
 from ....inference.diagnostics import Finding
 from ....inference.draws import PROB, dataset, interval, stacked
@@ -19,7 +19,7 @@ from ....inference.loo import Pointwise
 from ....inference.plots import Figure, Plot
 from ....inference.protocol import Run
 from ....inference.report.blocks import Block, TableBlock
-from . import selection, system, views
+from . import findings, selection, system, views
 from .classical import long_table
 from .problem import DIMS, Problem
 from .system import Parameters
@@ -27,7 +27,6 @@ from .system import Parameters
 if TYPE_CHECKING:
     from .base import FractionalModel
 
-_CHECK_DRAWS = 200
 _SPREAD_DRAWS = 1000
 
 
@@ -119,7 +118,7 @@ class FractionalFit[M: "FractionalModel[Any]"](Fit[M]):
 
     @cached_property
     def _scores(self) -> pd.DataFrame:
-        problem, some = self.model._problem, self._thinned(_CHECK_DRAWS)
+        problem, some = self.model._problem, self._thinned(findings.CHECK_DRAWS)
         theta = self._theta.take(some)
         errors = system.residuals(problem.z, theta, problem.form)
         errors /= np.sqrt(np.diagonal(theta.omega, 0, 1, 2))[:, None]
@@ -156,92 +155,56 @@ class FractionalFit[M: "FractionalModel[Any]"](Fit[M]):
         return dataset({"z": (["date", "series"], self._by_chain(values))}, problem.coords())
 
     def _findings(self) -> Iterator[Finding]:
-        form, d = self.model._problem.form, self._theta.d
-        if form.d is None:
-            yield from self._order_findings(d)
-        explosive = np.mean(system.growth(self._theta.take(self._thinned(_CHECK_DRAWS))) > 1.01)
-        if explosive > 0.1:
-            message = f"{explosive:.0%} of the draws have a root that grows by over 1% a period."
-            remedy = "Distrust long forecasts and responses. Take logs, or change the rank."
-            yield Finding("fail" if explosive > 0.9 else "caution", "explosive", message, remedy)
-        tests = self.residual_tests()
-        if len(bad := tests.index[tests["p_value"] < 0.01 / form.n]):
-            message = f"The errors of {listing(bad)} are autocorrelated."
-            yield Finding("caution", "lags", message, "See lag_test(), and add a lag.")
-        if len(bad := tests.index[tests["p_squares"] < 0.01 / form.n]):
-            message = (
-                f"The errors of {listing(bad)} have calm and turbulent spells, which the model "
-                "lacks. Forecast intervals are too narrow in turbulence, and those of the "
-                "coefficients may be too."
-            )
-            remedy = "Compare with se_sandwich in classical().summary()."
-            yield Finding("caution", "changing variance", message, remedy)
-        if self._nu is None and (worst := tests["kurtosis"].max()) > 6:
-            message = f"The errors have a kurtosis of up to {worst:.0f}, where normal ones have 3."
-            remedy = 'Use errors="student", or se_sandwich in classical().summary().'
-            yield Finding("caution", "heavy tails", message, remedy)
-
-    def _order_findings(self, d: np.ndarray) -> Iterator[Finding]:
-        prior, maxima = self.model.priors["d"], self._extras["maxima"]
-        for bound in (prior["lower"], prior["upper"]):
-            if (
-                share := np.mean(np.abs(d - bound) < 0.02 * (prior["upper"] - prior["lower"]))
-            ) > 0.1:
-                message = f"{share:.0%} of the draws of d lie at the prior's bound, {bound:g}."
-                remedy = "The answer depends on that bound: use fewer lags, fix d, or move it."
-                yield Finding("caution", "order", message, remedy)
-        form = self.model._problem.form
-        if form.lags and form.rank and np.median(d) < 0.2:
-            message = (
-                f"With d near {np.median(d):.2f}, the long-run and short-run terms are almost the "
-                "same series, so α and Γ offset each other and their signs mean little."
-            )
-            remedy = "Use fewer lags, or fix d."
-            yield Finding("fail", "weak identification", message, remedy)
-        curve = self._extras["profile"].loc[prior["lower"] : np.median(d) / 2]
-        if prior["power"] and curve.max() > maxima["log_likelihood"][maxima["chosen"]].item() - 2:
-            message = (
-                f"The Gaussian likelihood does not rule out a d of {curve.idxmax():.2f}. The lower "
-                "end of d's interval rests on the prior, which prefers the largest order that fits."
-            )
-            remedy = "Fix d at a lower value too, and rely on what holds at both."
-            yield Finding("caution", "prior of d", message, remedy)
-        lower, upper = interval(d, 0.999)
-        chosen, rivals = maxima["d"][maxima["chosen"]].item(), maxima["log_likelihood"].max() - 5
-        if (close := maxima["d"][(maxima["log_likelihood"] > rivals) | maxima["chosen"]]).size > 1:
-            message = (
-                f"The likelihood has rival maxima, at d = {listing(close.round(2))}. α and Γ "
-                "mean different things at each."
-            )
-            remedy = 'See plot("d"). Use fewer lags, fix d, or narrow its prior.'
-            yield Finding("caution", "weak identification", message, remedy)
-        # A low mode can imitate a higher one, and beat it by chance.
-        imitates = form.lags and max(interval(d, PROB)[1], np.median(d) / 0.75) < chosen
-        if imitates and chosen < prior["upper"]:
-            message = (
-                f"The posterior puts d near {np.median(d):.2f}, but the Gaussian likelihood has a "
-                f"maximum at {chosen:.2f}. With lags, a low d can imitate a higher one, so d, α "
-                "and Γ may all be wrong."
-            )
-            remedy = "Use fewer lags, or fix d at each value and rely on what holds at both."
-            yield Finding("fail", "order", message, remedy)
-        elif not lower < chosen < upper:
-            message = (
-                f"The posterior puts d near {np.median(d):.2f}, and Gaussian maximum likelihood at "
-                f"{chosen:.2f}, so their α and Γ are not comparable."
-            )
-            remedy = "Fix d at each value, and rely on what holds at both."
-            yield Finding("caution", "order", message, remedy)
+        return findings.review(self)
 
     def _headline(self) -> TableBlock:
         names = [name for name in ("d", "beta", "alpha", "nu") if name in self.posterior]
         table = self.summary(names)
         caption = (
             f"Posterior medians with {PROB:.0%} intervals: the order of integration d, the "
-            "long-run relations β, and the speed α at which each series responds to them. "
+            "long-run relations β, the speed α at which each series responds to them, and any "
+            "degrees of freedom ν of the errors. "
             f"P(d < ½), that the series are stationary, is {np.mean(self._theta.d < 0.5):.2f}."
         )
         return TableBlock(table.loc[table["sd"] > 0, ["median", "lower", "upper"]], caption)
+
+    def _answer(self) -> Iterator[Block]:
+        yield f"{self._memory()} {self._relations()}"
+        yield self._plots()["forecast"]
+        yield self._headline()
+
+    def _memory(self) -> str:
+        """What d says of shocks, in words."""
+        lower, upper = interval(self._theta.d)
+        if upper < 0.5:
+            meaning = "Shocks fade, and the series are stationary"
+        elif upper < 1:
+            meaning = "Shocks fade, but slowly"
+        else:
+            meaning = "Shocks are permanent" if lower >= 1 else "Shocks may be permanent"
+        spread = f"{PROB:.0%} interval {lower:.2f} to {upper:.2f}" if lower < upper else "fixed"
+        return f"{meaning}: the order d is {np.median(self._theta.d):.2f} ({spread})."
+
+    def _relations(self) -> str:
+        """Each relation at its median, and which series clearly respond to it."""
+        problem, theta, clauses = self.model._problem, self._theta, []
+        if not problem.form.rank:
+            return "The model has rank 0, so nothing ties the series together."
+        names, beta = problem.table.columns, np.median(theta.beta, axis=0)
+        loose = (np.prod(interval(theta.beta), axis=0) < 0).any(axis=0)
+        moves = np.prod(interval(theta.alpha), axis=0) > 0
+        for j, weights in enumerate(beta.T):
+            terms = [
+                f"{'−' if x < 0 else '+'} {f'{abs(x):.3g} × ' * (abs(x).item() != 1)}{name}"
+                for name, x in zip(names, weights, strict=True)
+                if x
+            ]
+            who = " and ".join(names[moves[:, j]])
+            pull = f"a gap moves {who}" if who else "no series clearly responds to a gap"
+            doubt = "; the sign of a weight is in doubt" * bool(loose[j])
+            clauses.append(f"{' '.join(terms).removeprefix('+ ')} ({pull}{doubt})")
+        relations = "relations are" if len(clauses) > 1 else "relation is"
+        return f"Given rank {len(clauses)}, the long-run {relations} {' and '.join(clauses)}."
 
     def _checks(self) -> Iterator[Block]:
         yield TableBlock(
@@ -255,10 +218,13 @@ class FractionalFit[M: "FractionalModel[Any]"](Fit[M]):
         except InputError:
             yield "The history is too short to compare forecasts out of sample."
             return
+        yield comparison._verdict()
         yield comparison._block()
-        yield Plot(
-            comparison.plot, f"A rising line favours the FCVAR. Refitted every {step} periods."
+        caption = (
+            "Each rival's cumulative squared error, less the FCVAR's: a rising line favours the "
+            f"FCVAR, and a far worse rival leaves the frame. Refitted every {step} periods."
         )
+        yield Plot(comparison.plot, caption)
 
     def _plot_forecast(self, horizon: int | None = None, prob: float = PROB) -> Figure:
         ahead = self.predict(horizon, prob=prob)

@@ -12,10 +12,10 @@ from ....inference import plots
 from ....inference.report.blocks import TableBlock, plain_text
 from ....inference.report.render import render
 from ....inference.threads import thread_map
+from . import views
 from .estimation import estimate
 from .problem import Problem, check_length
 from .system import extend
-from .views import times
 
 FEWEST_FORECASTS = 10
 CAPTION = (
@@ -28,17 +28,20 @@ CAPTION = (
 class ForecastComparison:
     """Out-of-sample forecasts of the FCVAR and its rivals."""
 
-    table: pd.DataFrame
-    """A row a target date. Columns are (series, forecaster), and include "observed"."""
+    _table: pd.DataFrame
     window: int
+
+    def table(self) -> pd.DataFrame:
+        """A row a target date. Columns are (series, forecaster), and include "observed"."""
+        return self._table.copy()
 
     def summary(self) -> pd.DataFrame:
         """Each forecaster's root mean squared error, its ratio to the FCVAR's, and their test."""
         rows = {}
-        for series, name in self.table.columns.drop("observed", level=1):
-            observed = self.table[series, "observed"].to_numpy()
+        for series, name in self._table.columns.drop("observed", level=1):
+            observed = self._table[series, "observed"].to_numpy()
             theirs, ours = (
-                (self.table[series, each].to_numpy() - observed) ** 2 for each in (name, "FCVAR")
+                (self._table[series, each].to_numpy() - observed) ** 2 for each in (name, "FCVAR")
             )
             statistic = np.nan if name == "FCVAR" else giacomini_white(theirs - ours)
             rows[series, name] = {
@@ -51,23 +54,20 @@ class ForecastComparison:
 
     def plot(self) -> plots.Figure:
         """Each rival's cumulative squared error, less the FCVAR's."""
-        names = self.table.columns.unique(0)
         with plots.style():
-            figure, axes = plots.panels(len(names), height=2.6)
-            for series, axis in zip(names, axes, strict=True):
-                table = self.table[series]
-                losses = table.drop(columns="observed").sub(table["observed"], axis=0) ** 2
-                for name in losses.columns.drop("FCVAR"):
-                    lead = (losses[name] - losses["FCVAR"]).cumsum()
-                    axis.plot(times(table.index), lead, label=name)
-                axis.axhline(0, color=plots.GREY, linewidth=0.8)
-                axis.set_title(plots.text(series))
-            axes[0].set_ylabel("The FCVAR's lead in squared error")
-            figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=4)
-        return figure
+            return views.leads(self._table)
+
+    def _verdict(self) -> str:
+        table = self.summary()["ratio"].drop("FCVAR", level="forecaster")
+        best = table.loc[table.groupby("series", sort=False).idxmin()]
+        lost = best[best < 1].reset_index().groupby("forecaster", sort=False)["series"]
+        beaten = [f"“{rival}” for {', '.join(names)}" for rival, names in lost]
+        if not beaten:
+            return "One step ahead, out of sample, the FCVAR had a smaller error than every rival."
+        return f"One step ahead, out of sample, the FCVAR lost to {', and to '.join(beaten)}."
 
     def _block(self) -> TableBlock:
-        span = f" {len(self.table)} forecasts, from windows of {self.window} periods."
+        span = f" {len(self._table)} forecasts, from windows of {self.window} periods."
         return TableBlock(self.summary(), CAPTION + span)
 
     def __repr__(self) -> str:

@@ -21,10 +21,10 @@ def likelihood_ratio(z: np.ndarray, null: Estimate, wider: Estimate, form: Form)
 
 def ljung_box(errors: np.ndarray, lags: int = 12) -> tuple[np.ndarray, np.ndarray]:
     """Each column's statistic and p-value."""
-    x, rows = errors - errors.mean(axis=0), len(errors)
-    terms = [(x[k:] * x[:-k]).sum(axis=0) ** 2 / (rows - k) for k in range(1, lags + 1)]
-    statistic = rows * (rows + 2) * np.sum(terms, axis=0) / (x**2).sum(axis=0) ** 2
-    return statistic, stats.chi2.sf(statistic, lags)
+    from statsmodels.stats.diagnostic import acorr_ljungbox
+
+    tests = pd.concat([acorr_ljungbox(column, [lags]) for column in errors.T])
+    return tests["lb_stat"].to_numpy(), tests["lb_pvalue"].to_numpy()
 
 
 def residual_table(errors: pd.DataFrame) -> pd.DataFrame:
@@ -35,8 +35,8 @@ def residual_table(errors: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns, index=errors.columns)
 
 
-def lag_table(z: np.ndarray, form: Form, most: int) -> pd.DataFrame:
-    forms = [replace(form.unrestricted(form.n), lags=lags) for lags in range(most + 1)]
+def lag_table(z: np.ndarray, form: Form, max_lags: int) -> pd.DataFrame:
+    forms = [replace(form.unrestricted(form.n), lags=lags) for lags in range(max_lags + 1)]
     fits, rows = [estimate(z, each) for each in forms], []
     for lags, (each, fit) in enumerate(zip(forms, fits, strict=True)):
         statistic = likelihood_ratio(z, fits[lags - 1], fit, each) if lags else np.nan

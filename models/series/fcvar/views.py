@@ -4,23 +4,38 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import dates
 from scipy import stats
 
-from ....inference import plots
-from ....inference.plots import BLUE, GREY, ORANGE, Figure, panels, text
+from ....inference.plots import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    Figure,
+    legend,
+    panels,
+    ribbon,
+    text,
+)
+from ..axes import times
 
-
-def times(index: pd.Index) -> Any:
-    """Row labels as positions on an axis."""
-    if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
-    return index if index.dtype.kind in "Miuf" else np.arange(len(index))
+_OTHERS = (GREEN, PURPLE, RED, "black")
 
 
 def _band(axis: Any, x: Any, table: pd.DataFrame, color: str = BLUE, width: float = 1.6) -> None:
-    axis.plot(x, table["median"], color=color, linewidth=width)
+    axis.plot(x, table["median"], color=color, linewidth=width, label="median")
     if "lower" in table:
-        axis.fill_between(x, table["lower"], table["upper"], color=color, alpha=0.2, linewidth=0)
+        ribbon(axis, x, table["lower"], table["upper"], color)
+
+
+def _few_dates(axis: Any, x: Any) -> None:
+    """Narrow panels have room for about five."""
+    if x.dtype.kind == "M":
+        axis.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=5))
+        axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def forecasts(history: pd.DataFrame, ahead: pd.DataFrame) -> Figure:
@@ -28,10 +43,11 @@ def forecasts(history: pd.DataFrame, ahead: pd.DataFrame) -> Figure:
     for name, axis in zip(history, axes, strict=True):
         table = ahead.xs(name, level="series")
         x = times(history.index.append(table.index))
-        axis.plot(x[: len(history)], history[name], color=GREY, linewidth=1.1)
+        axis.plot(x[: len(history)], history[name], color=GREY, linewidth=1.1, label="observed")
         _band(axis, x[len(history) :], table)
         axis.set_title(text(name))
-    return figure
+        _few_dates(axis, x)
+    return legend(figure)
 
 
 def spreads(table: pd.DataFrame, color: str = BLUE) -> Figure:
@@ -99,10 +115,31 @@ def residuals(scores: pd.DataFrame) -> Figure:
     size = scores.abs().rolling(max(6, len(scores) // 20)).mean()
     for name in scores:
         left.plot(expected, np.sort(scores[name]), ".", markersize=3)
-        right.plot(times(scores.index), size[name], linewidth=1, label=plots.text(name))
+        right.plot(times(scores.index), size[name], linewidth=1, label=text(name))
     left.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     left.set(title="Normal scores of the errors", xlabel="Expected", ylabel="Observed")
     right.axhline(np.sqrt(2 / np.pi), color=GREY, linewidth=0.8)
     right.set_title("Their moving average size")
-    figure.legend(loc="outside upper right", ncols=4)
-    return figure
+    return legend(figure)
+
+
+def leads(table: pd.DataFrame) -> Figure:
+    """Each rival's cumulative squared error, less the FCVAR's. Columns are (series, forecaster)."""
+    names, x = table.columns.unique(0), times(table.index)
+    figure, axes = panels(len(names), height=2.6)
+    for series, axis in zip(names, axes, strict=True):
+        losses = table[series].drop(columns="observed").sub(table[series, "observed"], axis=0) ** 2
+        lead = losses.drop(columns="FCVAR").sub(losses["FCVAR"], axis=0).cumsum()
+        for name, color in zip(lead, _OTHERS, strict=False):
+            axis.plot(
+                x[np.r_[0, : len(x)]], np.r_[0, lead[name]], color=color, linewidth=1.2, label=name
+            )
+        axis.axhline(0, color=GREY, linewidth=0.8)
+        reach = lead.abs().max()
+        near = lead.loc[:, reach <= 10 * reach.median()]  # A far worse rival would flatten these.
+        if 0 < near.shape[1] < lead.shape[1] and (span := near.abs().max(axis=None)) > 0:
+            axis.set_ylim(-1.2 * span, 1.2 * span)
+        axis.set_title(text(series))
+        _few_dates(axis, x)
+    axes[0].set_ylabel("Lead in squared error")
+    return legend(figure)

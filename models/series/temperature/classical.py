@@ -53,8 +53,6 @@ class LocalEstimates(Desk, Classical):
 
     Attributes
     ----------
-    bandwidths
-        The sequence in use, which is empty for the two benchmarks.
     year_weights
         The weights of the yearly variance curves, or None if they are not aggregated.
     """
@@ -64,7 +62,6 @@ class LocalEstimates(Desk, Classical):
     def __init__(self, station: Station, recipe: Recipe) -> None:
         self._home, self._recipe = station, recipe
         self._estimate = estimate(station, recipe)
-        self.bandwidths = self._estimate.sequence
         self.year_weights = self._estimate.year_weights
 
     def summary(self, *, prob: float = PROB) -> pd.DataFrame:
@@ -106,9 +103,16 @@ class LocalEstimates(Desk, Classical):
                 columns[f"{name}_bandwidth"] = self._estimate.bandwidths[name]
         return pd.DataFrame(columns, DAYS)
 
-    def thresholds(self) -> pd.DataFrame:
+    def bandwidths(self) -> pd.Series:
+        """The sequence of bandwidths in use, in days; empty for the two benchmarks.
+
+        `curves()` has each day's choice among them.
+        """
+        return pd.Series(self._estimate.sequence, name="bandwidth", dtype=float)
+
+    def critical_values(self) -> pd.DataFrame:
         """The critical value of each bandwidth but the last, for Λ and for σ²."""
-        index = pd.Index(self.bandwidths[:-1], name="bandwidth")
+        index = pd.Index(self._estimate.sequence[:-1], name="bandwidth")
         return pd.DataFrame(self._estimate.critical, index, dtype=float)
 
     def residuals(self) -> pd.DataFrame:
@@ -240,10 +244,11 @@ class LocalEstimates(Desk, Classical):
         shown, orders = self._plots(), self.orders()
         yield (
             "The paper's estimates are here for comparison. They omit the slow component and the "
-            "uncertainty of the parameters, so their index intervals are too narrow to price from."
+            "uncertainty of the parameters, so their index intervals are too narrow to price from: "
+            "at a real station, 90% intervals held 70 to 80% of outcomes."
         )
         yield shown["curves"]
-        yield TableBlock(self.thresholds().T, "Simulated critical values, by bandwidth in days.")
+        yield TableBlock(self.critical_values().T, "Critical values, by bandwidth in days.")
         yield TableBlock(
             self.stationarity(),
             "ADF tests for a unit root in the anomalies, and KPSS for stationarity. "

@@ -87,6 +87,13 @@ class LocalTemperature(Model[TemperatureFit]):
             "option, with a_u for the printed a_t in its first integral.",
             "Normality is also tested on held-out days, with Lilliefors's form of the KS test.",
         ),
+        coverage=(
+            "At a real station, 90% intervals for monthly indices held about 90% of outcomes; with "
+            "slow=False, about 80% in summer.",
+            "In simulations, those for the trend and for degree days out of season were too wide, "
+            "and held the truth 96 to 99% of the time. Beside a sudden step in volatility, those "
+            "for σ held it about 77% of the time.",
+        ),
         engines={
             "gibbs": Engine("Gibbs and Metropolis steps, with the slow component integrated out."),
             "nuts": Engine("NUTS on the PyMC form, with one latent value a day.", tune=1000),

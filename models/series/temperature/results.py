@@ -146,8 +146,19 @@ class TemperatureFit(Desk, Fit["LocalTemperature"]):
         )
 
     def _answer(self) -> Iterator[Block]:
+        station, month, rows = self._station, coming_months(self._station)[0], {}
+        table = self.indices().xs(month, level="month")
+        main = table.loc[["HDD", "CDD"], "mean"].idxmax()
+        mean, lower, upper = table.loc[main, ["mean", "lower", "upper"]]
+        yield (
+            f"Expect {mean:,.0f} {'heating' if main == 'HDD' else 'cooling'} degree days in "
+            f"{month.strftime('%B %Y')} ({PROB:.0%} interval {lower:,.0f} to {upper:,.0f}), which "
+            "is also the future's price without a risk premium. HDD sums the degrees by which "
+            f"days fall below {station.base:g} °{station.units}, CDD those above, and CAT the "
+            "temperatures themselves."
+        )
+        yield self._plots()["forecast"]
         yield self._headline()
-        month, rows = coming_months(self._station)[0], {}
         for name in INDICES:
             terms = name, month.start_time, month.end_time
             future = self.price(*terms)

@@ -22,19 +22,15 @@ def _months(axis: Any) -> None:
     axis.set_xlim(0, YEAR - 1)
 
 
-def _legend(figure: Figure, axis: Any) -> None:
-    figure.legend(*axis.get_legend_handles_labels(), loc="outside upper right", ncols=4)
-
-
 def _daily_means(station: Station, values: np.ndarray) -> np.ndarray:
     return np.asarray(pd.Series(values).groupby(station.day).mean().reindex(_DAYS))
 
 
 def fan(station: Station, inner: pd.DataFrame, outer: pd.DataFrame, color: str) -> Figure:
     figure, (axis,) = plots.panels()
-    for table, alpha, name in ((outer, 0.15, "90%"), (inner, 0.25, "50%")):
+    for table, name in ((outer, "90% interval"), (inner, "50% interval")):
         ends = table["lower"], table["upper"]
-        axis.fill_between(table.index, *ends, color=color, alpha=alpha, linewidth=0, label=name)
+        plots.ribbon(axis, table.index, *ends, color, outer=table is outer, label=name)
     axis.plot(outer["mean"], color=color, label="forecast")
     origin = outer.index[0] - DAY
     seen = station.temperature[origin - 45 * DAY : outer.index[-1]]
@@ -42,7 +38,7 @@ def fan(station: Station, inner: pd.DataFrame, outer: pd.DataFrame, color: str) 
     axis.axvline(origin, color=GREY, linestyle=":", linewidth=1)
     axis.set_ylabel(f"Daily mean, °{station.units}")
     axis.margins(x=0)
-    _legend(figure, axis)
+    plots.legend(figure, axis)
     return figure
 
 
@@ -62,7 +58,7 @@ def curves(
         axes[j].plot(table[name].to_numpy(), color=color, label="estimate")
         if f"{name}_lower" in table:
             ends = table[f"{name}_lower"], table[f"{name}_upper"]
-            axes[j].fill_between(_DAYS, *ends, color=color, alpha=0.25, linewidth=0, label="band")
+            plots.ribbon(axes[j], _DAYS, *ends, color, label="band")
         axes[j].set_title(f"{title}, °{station.units}")
         if adaptive and f"{name}_bandwidth" in table:
             axes[j + 2].step(_DAYS, table[f"{name}_bandwidth"], color=color, linewidth=1)
@@ -71,7 +67,7 @@ def curves(
             axes[j + 2].set(title="Each year has its own bandwidths", yticks=[])
         _months(axes[j])
     axes[1].set_ylim(bottom=0)
-    _legend(figure, axes[0])
+    plots.legend(figure, axes[0])
     return figure
 
 
@@ -88,7 +84,7 @@ def indices(table: pd.DataFrame, units: str) -> Figure:
         axis.plot(x[~inside], seen[~inside], "x", color=RED, label="outside")
         axis.use_sticky_edges = False
         axis.set_title(f"{name} less its forecast, °{units} days")
-    _legend(figure, axes[0])
+    plots.legend(figure, axes[0])
     return figure
 
 
@@ -108,7 +104,8 @@ def horizons(table: pd.DataFrame, units: str, prob: float) -> Figure:
         axis.plot(table[name], color=BLUE, linewidth=1, label="model")
         axis.set(title=title, xlabel="Days ahead", ylim=(0, 1.2 * table[name].max()))
     axes[1].set_ylim(0, 1.02)
-    _legend(figure, axes[0])
+    plots.in_percent(axes[1].yaxis)
+    plots.legend(figure, axes[0])
     return figure
 
 
@@ -145,5 +142,5 @@ def quantiles(variants: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
             _qq(axis, values, color, sample)
         axis.set(title=name, ylim=(-6, 6))
     figure.supxlabel("Normal quantile", fontsize=9)
-    _legend(figure, axes[0])
+    plots.legend(figure, axes[0])
     return figure

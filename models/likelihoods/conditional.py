@@ -15,7 +15,7 @@ def conditional_poisson(
     observed: Any = None,
     total: Any = None,
     present: Any = True,
-    **kwargs: Any,
+    dims: Any = None,
 ) -> Any:
     """Add counts, shaped (unit, period), to the enclosing `pm.Model`.
 
@@ -31,8 +31,6 @@ def conditional_poisson(
         Each unit's total count; by default that of `observed`.
     present
         False where an unbalanced panel lacks a period. Put a count of 0 there.
-    **kwargs
-        Passed to `pm.CustomDist`, such as `dims`.
     """
     import pymc as pm
     import pytensor.tensor as pt
@@ -62,7 +60,7 @@ def conditional_poisson(
         signature="(t),(),(t)->(t)",
         dtype="int64",
         observed=observed,
-        **kwargs,
+        dims=dims,
     )
 
 

@@ -1,6 +1,7 @@
 """The figures on the page of PricingKernel.
 
 uv run python benchmarks/pricing_kernel.py [real] [paper] [coverage] [narrow] [--replications N]
+uv run python benchmarks/pricing_kernel.py mixing
 uv run --with cvxpy python benchmarks/pricing_kernel.py peer
 """
 
@@ -113,8 +114,17 @@ def narrow(replications):
     coverage(replications, Narrow)
 
 
+def mixing(_):
+    """How often default fits to a narrow chain fail their checks."""
+    for seed in range(10):
+        with common.timed() as clock:
+            fit = Narrow.simulate(seed=seed)[0].fit(seed=seed, progress=False)
+        found = [f"{x.level}: {x.topic}" for x in fit.diagnose().findings]
+        print(f"{clock.cpu:.0f} CPU s, ok={fit.diagnose().ok}, {found}", flush=True)
+
+
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (real, peer, paper, coverage, narrow)}
+    sections = {section.__name__: section for section in (real, peer, paper, coverage, narrow, mixing)}
     parser = argparse.ArgumentParser()
     parser.add_argument("sections", nargs="*", choices=sections)
     parser.add_argument("--replications", type=int, default=150)

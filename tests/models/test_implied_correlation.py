@@ -329,6 +329,15 @@ def test_a_rise_in_volatility_is_caught_out_of_sample(model, fit):
     assert fit.accuracy().loc["posterior", "coverage"] == pytest.approx(0.9, abs=0.06)
 
 
+def test_a_factor_that_explains_nothing_is_named(model, fit):
+    surface, rng = model.surface(), np.random.default_rng(0)
+    level = surface.groupby("date")["rho"].transform("mean")
+    surface["rho"] = level + rng.normal(0, 0.003, len(surface))
+    flat = run(rz.ImpliedCorrelation(surface, training=50, factors=2))
+    assert "surplus factors" in topics(flat) - topics(fit)
+    assert "Refit with factors=1." in repr(flat)
+
+
 @pytest.mark.slow
 def test_losses_beyond_the_forecast_are_a_caution():
     design = SMALL | {"days": 290, "tenors": 0.083}

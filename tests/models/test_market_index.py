@@ -165,6 +165,8 @@ def test_a_long_table_gives_the_same_index(tables):
     np.testing.assert_allclose(ours, rz.MarketIndex(**tables, preset="LCRIX").classical().levels())
     with pytest.raises(rz.InputError, match="once a date"):
         rz.MarketIndex(pd.concat([long, long.head(1)]), **options)
+    with pytest.raises(rz.InputError, match=r"columns=\{'asset'"):
+        rz.MarketIndex(long.rename(columns={"price": "close"}), date="day")
 
 
 def test_the_two_rules_for_gaps(tables):

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from .model import ImpliedCorrelation
 
 _FEWEST_WINDOWS = 10
+_LEAST_SHARE = 0.005
 
 
 def replicate(draws: Draws, model: "ImpliedCorrelation", rng: np.random.Generator) -> np.ndarray:
@@ -158,13 +159,12 @@ class CorrelationFit(Fit["ImpliedCorrelation"]):
         table["p_loss"] = table["p_loss"].map("{:.0%}".format)
         for name in ("cost", "payoff", "shortfall", "worst", "windows"):
             table[name] = table[name].map("{:,.1f}".format)
-        names = {"strike": "correlation sold", "realised": "expected", "payoff": "expected payoff"}
-        names |= {"p_loss": "chance of a loss", "shortfall": "95% shortfall"}
-        names |= {"worst": "worst past loss", "windows": "separate past trades"}
+        names = {"strike": "ρ sold", "realised": "ρ expected", "p_loss": "loss chance"}
         return TableBlock(
             table.rename(columns=names),
-            f"Selling index variance against the members' on {quote(self.model._days[-1])}. "
-            "Amounts are in squared volatility points, and payoffs and losses are after costs.",
+            f"Selling index variance against the members' on {quote(self.model._days[-1])}. The "
+            "expected payoff, 95% expected shortfall and worst past loss are after costs, in "
+            "squared volatility points. Windows are the non-overlapping trades on record.",
         )
 
     def _advice(self) -> str:
@@ -257,10 +257,22 @@ class CorrelationFit(Fit["ImpliedCorrelation"]):
     def _monitored(self) -> xr.Dataset:
         """Without the shares of factors too small to matter, which drift but change no answer."""
         draws = self.posterior[[*self._reported_names(), "forecast_surface"]]
-        return draws.isel(factor=stacked(draws["explained"]).mean(axis=0) > 0.005)
+        return draws.isel(factor=self._matters)
+
+    @property
+    def _matters(self) -> np.ndarray:
+        return np.asarray(stacked(self.posterior["explained"]).mean(axis=0) > _LEAST_SHARE)
 
     def _findings(self) -> Iterator[Finding]:
         yield from self._data_findings()
+        if surplus := (~self._matters).sum():
+            yield Finding(
+                "caution",
+                "surplus factors",
+                f"{surplus} of {self._matters.size} factors explain under {_LEAST_SHARE:.1%} of "
+                "the movement. Such factors drift, and slow the chains.",
+                f"Refit with factors={self._matters.sum()}.",
+            )
         days, coverage = len(self._extras["record"]), self._daily_coverage
         if coverage < PROB - 0.05 and stats.binom.cdf(coverage * days, days, PROB) < 0.01:
             yield Finding(
@@ -336,7 +348,7 @@ class CorrelationFit(Fit["ImpliedCorrelation"]):
                     "caution",
                     "trade losses",
                     f"Of past trades at {tenor_name(tenor)}, {', and '.join(breaches)}.",
-                    "Treat that tenor's shortfall as too low, and set limits by its worst loss.",
+                    "Treat that tenor's shortfall as too low, and allow for its worst loss too.",
                 )
 
     def _pointwise(self) -> dict[str, Pointwise]:

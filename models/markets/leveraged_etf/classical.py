@@ -188,7 +188,7 @@ class KernelSimulation(Simulator, Classical):
                 rows = slice(start, start + step)
                 errors[rows] = np.expm1(kernel.simulate(u[rows], self._rng(1, start))[0])
 
-            thread_map(fill, range(0, count, step), title="Errors", progress=self._progress)
+            thread_map(fill, range(0, count, step), title="Kernel paths", progress=self._progress)
         return Paths(u[:, self.lags :], errors[:, self.lags :], effective), sources
 
     def _draw(self, question: Question, count: int) -> Paths:

@@ -195,8 +195,9 @@ class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
         yield (
             f"From {record.describe(model._span)}, the index returned {seen['index_return']:+.1%} "
             f"and the fund {seen['fund_return']:+.1%}, against a best case of "
-            f"{seen['best_return']:+.1%}. That shortfall (SMC) of {seen['smc']:.2%} was {verdict}: "
-            f"{tail:.1%} of paths with the same index return fall as far short."
+            f"{seen['best_return']:+.1%} before fees and interest. That shortfall (SMC) of "
+            f"{seen['smc']:.2%} was {verdict}: {tail:.1%} of paths with the same index return "
+            "fall as far short."
             + " Those days are among the fitted ones."
             * (model._span.start < record.known)
         )
@@ -246,8 +247,8 @@ class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
             "scenarios": Plot(
                 partial(views.scenarios, self),
                 f"What the fund adds to its multiple of the index's return: the median and "
-                f"{PROB:.0%} of outcomes, dotted for the kernel. It is left out where history "
-                "is too thin.",
+                f"{PROB:.0%} of outcomes, dotted for the kernel, which stops where history is "
+                "too thin.",
             ),
             "shortfall": Plot(
                 partial(views.shortfall, model, self),

@@ -133,7 +133,7 @@ def read_panel(
         if field != "prices" and given[field] is None:
             continue
         table = as_table(given[field], field)
-        if given["market_cap"] is None and field == "prices" and _is_long(table, columns):
+        if given["market_cap"] is None and field == "prices" and _is_long(table, date, columns):
             if given["volume"] is not None:
                 raise InputError("With one long table, give the volume as a column of it.")
             tables, date = _widen(table, date, columns), None
@@ -192,8 +192,11 @@ def _aligned(
     return table.reindex(index=price.index, columns=price.columns)
 
 
-def _is_long(table: pd.DataFrame, columns: Mapping[str, str] | None) -> bool:
-    return bool(columns) or bool({"asset", "price"} & set(table.columns.str.casefold()))
+def _is_long(table: pd.DataFrame, date: str | None, columns: Mapping[str, str] | None) -> bool:
+    if columns or {"asset", "price"} & set(table.columns.str.casefold()):
+        return True
+    dates = find_dates(table, date, name="prices")
+    return dates is not None and dates.duplicated().mean() >= 0.5
 
 
 def _widen(

@@ -101,18 +101,18 @@ class IndexFit(Published, Fit["MarketIndex"]):
         sizes = self.sizes().iloc[::-1]
         columns = {
             "size held": sizes["size"],
-            "chance that it is best": sizes["probability"].map("{:.0%}".format),
-            "best size, lower": sizes["lower"],
+            "chance best": sizes["probability"].map("{:.0%}".format),
+            "lower": sizes["lower"],
             "upper": sizes["upper"],
-            "tracking error, bp": BP * sizes["tracking_error"],
-            "realised, bp": BP * sizes["realised"],
+            "tracking error": BP * sizes["tracking_error"],
+            "realised": BP * sizes["realised"],
             "size needed": sizes["needed"],
-            "eligible": sizes["universe"],
         }
         caption = (
-            f"The size held from each review, latest first, with the {PROB:.0%} interval of the "
-            "best size. Tracking errors are daily. The size needed is the least that is within "
-            f"{BP * self.model._tolerance:g} bp with probability {PROB:.0%}."
+            "The size held from each review, latest first, with its chance of being the best and "
+            f"the {PROB:.0%} interval of the best size. Tracking errors are in bp a day. The size "
+            f"needed is the least that is within {BP * self.model._tolerance:g} bp with "
+            f"probability {PROB:.0%}."
         )
         return TableBlock(pd.DataFrame(columns), caption, rows=12)
 

@@ -22,7 +22,8 @@ def findings(fit: "KernelFit") -> Iterator[Finding]:
     if (beyond := (q.below(chain.strikes[0]) + q.above(chain.strikes[-1])).item()) > 0.05:
         message = (
             f"{beyond:.0%} of the risk-neutral mass lies beyond the strikes, where its shape is "
-            "the model's guess. The moments rest on it, and their intervals are too narrow."
+            "the model's guess. The moments, and all figures out there, rest on it: their "
+            "intervals are too narrow, and the chains mix slowly."
         )
         yield Finding("caution", "strikes", message, "Add strikes, or stay within them.")
     if (negative := q.below(0).item()) > 0.001:

@@ -152,7 +152,10 @@ class PricingKernel(Model[KernelFit]):
         horizon = _horizon(horizon, day, _day(stated["expiry"]), notes)
         lag = 0 if history != "returns" else horizon
         if lag is None:
-            raise InputError("Give horizon=, the trading days to expiry, such as horizon=21.")
+            raise InputError(
+                "Give the trading days to expiry, such as horizon=21. Or give quotes the columns "
+                "'date' and 'expiry', or map yours to them with columns=."
+            )
         if history == "terminal":
             sample, overlap = read_prices(prices, column).to_numpy(), 1
             if level is None:

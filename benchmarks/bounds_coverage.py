@@ -17,7 +17,7 @@ import riskzoo as rz
 
 Model = rz.ModelConfidenceBounds
 SHORT = {"draws": 400, "tune": 50, "chains": 1, "progress": False}
-LOGISTIC = {"n": 300, "p": 6, "active": 3, "binary": True}
+LOGISTIC = {"n": 300, "p": 6, "active": 3, "family": "bernoulli"}
 PAPER = {(0, 1): (0.93, 0.89), (0.5, 1): (0.92, 0.88), (0, 0.6): (0.98, 0.95)}
 
 
@@ -41,7 +41,7 @@ def study(replications, **design):
 def table(replications=200, resamples=200):
     for (rho, decay), paper in PAPER.items():
         print(f"rho = {rho}, decay = {decay}; the paper's bootstrap covers {paper}")
-        study(replications, rho=rho, decay=decay, resamples=resamples)
+        study(replications, correlation=rho, decay=decay, resamples=resamples)
 
 
 def sparse(replications=100, resamples=200):

@@ -55,7 +55,7 @@ def paper():
 def coverage():
     designs = [
         (100, {}),
-        (60, {"spread": 0.3}),
+        (60, {"heteroscedasticity": 0.3}),
         (50, {**PAPER, "n": 200, "noise": 1, "tau": 0.5}),
         (40, {"n": 100, "p": 120}),
     ]
@@ -119,8 +119,8 @@ def rolling(timings=("forecast", "paper"), step=5, **settings):
             found = model.rolling(
                 start="2014-11-21", step=step, workers=1, progress=False, **settings
             )
-        print(found, f"{clock.cpu / len(found.table):.2f} CPU s a date", sep="\n")
-        print(found.table[["terms", "extrapolated", "converged"]].mean().round(2).to_dict())
+        print(found, f"{clock.cpu / len(found.table()):.2f} CPU s a date", sep="\n")
+        print(found.table()[["terms", "extrapolated", "converged"]].mean().round(2).to_dict())
         print(found.selection().head(5).round(2).to_dict(), flush=True)
 
 

@@ -36,7 +36,7 @@ def model(**options):
         data.iloc[:, 100:],
         lagged=True,
         groups=firms["group"],
-        capitalisation=firms["market_cap"],
+        market_cap=firms["market_cap"],
         **options,
     )
 

@@ -47,7 +47,7 @@ class ValueAtRisk(rz.QuantileRegression):
 
 SECTIONS = {
     "main": [(600, {"noise": "student"}), (600, {"noise": "normal"})],
-    "hard": [(80, {"p": 10}), (200, {"tau": [0.99]})],
+    "hard": [(80, {"p": 9}), (200, {"tau": [0.99]})],
     "var": [(300, {"n": n, "tau": [0.01, 0.05]}) for n in (1000, 5000)],
     "bootstrap": [(100, {"calibrate": "bootstrap", "tau": [0.95]})],
     "dependent": [

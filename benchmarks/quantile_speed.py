@@ -75,7 +75,7 @@ def ours(model, engine, seed=1):
 def against_peers(n, p, tau):
     import nutpie
 
-    model, _ = rz.QuantileRegression.simulate(seed=1, n=n, p=p, tau=tau)
+    model, _ = rz.QuantileRegression.simulate(seed=1, n=n, p=p - 1, tau=tau)
     compiled = nutpie.compile_pymc_model(model.to_pymc())
     with one_blas_thread, timed() as clock:  # As pm.sample runs it, less the compilation.
         trace = nutpie.sample(compiled, draws=1000, chains=4, cores=1, seed=1, progress_bar=False)
@@ -97,7 +97,7 @@ def against_peers(n, p, tau):
 
 def million():
     with timed() as whole:
-        model, _ = rz.QuantileRegression.simulate(seed=1, n=1_000_000, p=20, tau=0.9)
+        model, _ = rz.QuantileRegression.simulate(seed=1, n=1_000_000, p=19, tau=0.9)
         ess, cpu, ok = ours(model, "hmc")
     print(
         f"\nn = 1,000,000, p = 20: ESS {ess:.0f} in {cpu:.1f} CPU s, diagnose() {ok}. With the "
@@ -108,13 +108,13 @@ def million():
 def small():
     with timed() as clock:
         for seed in range(50):
-            model, _ = rz.QuantileRegression.simulate(seed=seed, n=500, p=3, tau=0.95)
+            model, _ = rz.QuantileRegression.simulate(seed=seed, n=500, p=2, tau=0.95)
             model.fit(seed=seed, cores=1, progress=False)
-    print(f"\nn = 500, p = 3: {20 * clock.cpu:.0f} CPU ms to simulate, build, fit and diagnose.")
+    print(f"\n500 rows: {20 * clock.cpu:.0f} CPU ms to simulate, build, fit and diagnose.")
 
 
 def solver():
-    model, _ = rz.QuantileRegression.simulate(seed=1, n=200_000, p=20, tau=0.9)
+    model, _ = rz.QuantileRegression.simulate(seed=1, n=200_000, p=19, tau=0.9)
     with one_blas_thread, timed() as clock:
         beta = QuantileSolver(model._design.x, model._design.y).solve(0.9)
     print(f"\nExact solution, n = 200,000, p = 20: {clock.cpu:.2f} CPU s")

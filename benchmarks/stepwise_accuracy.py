@@ -28,7 +28,7 @@ def noise(seeds=50, n=3000):
             for kind in ("floored", "conservative", "pooled")[: 3 if seed < seeds // 5 else 1]:
                 settings = {"cov": kind, "max_terms": 25, "extra_steps": 0}
                 model = rz.AdaptiveStepwise("y ~ .", x.assign(y=y), holdout=None, **settings)
-                rows.append((name, kind, len(model.classical().terms)))
+                rows.append((name, kind, len(model.classical().terms())))
     table = pd.DataFrame(rows, columns=["response", "standard error", "terms"])
     print(
         table.groupby(["response", "standard error"])["terms"].agg(["mean", "sem", "max", "count"])

@@ -78,7 +78,7 @@ def peer(steps=5):
     from sklearn.linear_model import LinearRegression
     from sklearn.preprocessing import PolynomialFeatures
 
-    model, _ = rz.AdaptiveStepwise.simulate(seed=1, n=3000, columns=20, rate=None)
+    model, _ = rz.AdaptiveStepwise.simulate(seed=1, n=3000, p=20, rate=None)
     table, every = model._arguments["data"], np.arange(3000)
     with timed() as ours:
         settings = {"threshold": "aic", "max_terms": steps, "extra_steps": 0, "holdout": None}

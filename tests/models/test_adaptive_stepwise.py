@@ -212,7 +212,7 @@ def test_the_papers_held_out_tables(loans, fit):
     width = bands.loc["0.2 to 0.25", "upper"] - bands.loc["0.2 to 0.25", "lower"]
     assert width == pytest.approx(4 * inside.sem(), rel=0.05)
     error = np.mean((y - score) ** 2)
-    assert found.path().loc[len(found.terms), "held_out_error"] == pytest.approx(error)
+    assert found.path().loc[len(found.terms()), "held_out_error"] == pytest.approx(error)
     assert table["error"].iloc[0] == pytest.approx(error)
     rivals = {"Search with RIC": {"threshold": "ric"}}
     for name, option in (rivals | {"Search of linear terms": {"interactions": False}}).items():
@@ -220,6 +220,14 @@ def test_the_papers_held_out_tables(loans, fit):
         gap = (y - rival["score"]) ** 2 - (y - score) ** 2
         np.testing.assert_allclose(table.loc[name, ["excess", "se"]], [gap.mean(), gap.sem(ddof=0)])
     assert table.loc["Logit on the columns used", "error"] < 0.8 * table.loc["Constant", "error"]
+
+
+def test_the_answer_says_when_a_plain_logit_does_clearly_better(fit):
+    rival, said = "Logit on the columns used", []
+    for each in (fit, Stepwise.example().fit(**QUICK)):
+        excess, se = each.model.classical().benchmarks().loc[rival, ["excess", "se"]]
+        said.append((excess < -2 * se, rival in each._held_out_words()))
+    assert said == [(False, False), (True, True)]
 
 
 def test_loading_never_searches_again(fit, loans, tmp_path, monkeypatch):
@@ -273,10 +281,10 @@ def test_the_selector_names_the_columns_that_the_search_uses(loans):
 
 @pytest.mark.parametrize("rate", [0.3, None])
 def test_confidence_bounds_around_the_search(rate):
-    table = Stepwise.simulate(seed=3, n=2000, columns=8, rate=rate)[0]._arguments["data"]
+    table = Stepwise.simulate(seed=3, n=2000, p=8, rate=rate)[0]._arguments["data"]
 
     def resampled(formula, **settings):
-        selector = Stepwise.selector(threshold="bonferroni", alpha=0.01, **settings)
+        selector = Stepwise.selector(threshold="bonferroni", level=0.99, **settings)
         model = rz.ModelConfidenceBounds(formula, table, selector=selector, resamples=40, level=0.8)
         return model.classical()
 

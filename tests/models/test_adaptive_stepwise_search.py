@@ -20,8 +20,8 @@ def test_thresholds_at_the_papers_size():
     np.testing.assert_allclose(found, [4.715, 4.565, 4.198, 3.714], atol=5e-4)
     assert Rule("ric").hurdle(p, 68) == found[0]
     assert Rule("aic").hurdle(p, 68) == Rule().hurdle(10, 9) == np.sqrt(2)
-    assert 2 * stats.norm.sf(Rule("bonferroni", 0.2).hurdle(p, 68)) == pytest.approx(0.2 / p)
-    assert 2 * stats.norm.sf(Rule("step_up", 0.2).hurdle(p, 68)) == pytest.approx(68 * 0.2 / p)
+    assert 2 * stats.norm.sf(Rule("bonferroni", 0.8).hurdle(p, 68)) == pytest.approx(0.2 / p)
+    assert 2 * stats.norm.sf(Rule("step_up", 0.8).hurdle(p, 68)) == pytest.approx(68 * 0.2 / p)
 
 
 @pytest.mark.parametrize(
@@ -30,8 +30,8 @@ def test_thresholds_at_the_papers_size():
 )
 def test_two_events_in_two_rows_are_no_evidence(kind, t, status):
     table = {"x": np.repeat([0, 0, 1], [14_500, 500, 2]), "y": np.repeat([0, 1], [14_500, 502])}
-    # With this one column, alpha sets the threshold that 67,160 candidates would.
-    rule = {"threshold": "bonferroni", "alpha": 2 * stats.norm.sf(4.715), "interactions": False}
+    # With this one column, the level sets the threshold that 67,160 candidates would.
+    rule = {"threshold": "bonferroni", "level": 1 - 2 * stats.norm.sf(4.715), "interactions": False}
     model = rz.AdaptiveStepwise("y ~ x", table, holdout=None, cov=kind, **rule)
     step = model.classical().path().loc[1]
     assert step["t"] == pytest.approx(t, abs=0.002)
@@ -163,12 +163,12 @@ def test_the_floor_also_guards_a_loss_that_is_mostly_zero():
 
 @pytest.mark.parametrize("rate", [0.1, None])
 def test_planted_products_are_found_and_predict_as_well_as_the_truth(rate):
-    design = {"seed": 5, "n": 12_000, "columns": 40, "rate": rate, "holdout": 0.5}
+    design = {"seed": 5, "n": 12_000, "p": 40, "rate": rate, "holdout": 0.5}
     planted = ["x0", "x1:x2", "x3:d0"]
     found = rz.AdaptiveStepwise.simulate(**design)[0].classical()
     oracle = rz.AdaptiveStepwise.simulate(**design, keep=planted, max_terms=0)[0].classical()
-    assert oracle.terms == planted
-    assert set(planted) <= set(found.terms)
+    assert oracle.terms() == planted
+    assert set(planted) <= set(found.terms())
     errors = [result.path()["held_out_error"].iloc[-1] for result in (found, oracle)]
     assert errors[0] < 1.05 * errors[1]
 

@@ -221,7 +221,7 @@ def test_unequal_variances_and_too_few_resamples_are_reported(loans):
         ("loss ~ debt", {"selector": lambda x, y: [0]}, "names among 'debt'"),
         ("loss ~ debt", {"keep": "debt"}, "No term is left"),
         ("loss ~ debt", {"keep": "dept"}, "Did you mean 'debt'"),
-        ("loss ~ debt", {"family": "logistic"}, "two values"),
+        ("loss ~ debt", {"family": "bernoulli"}, "two values"),
         ("loss ~ debt", {"priors": {"slab": {"g": -1}}}, "g of the prior"),
         ("loss ~ 0 + debt", {}, "intercept"),
         ("loss ~ debt + I(2 * debt)", {}, "collinear"),

@@ -130,7 +130,7 @@ def test_hmc_agrees_with_gibbs_with_many_terms_and_a_rare_level():
     np.testing.assert_allclose(a["sd"], b["sd"], rtol=0.08)
 
 
-@pytest.mark.parametrize(("n", "p", "tau"), [(500, 20, 0.95), (2000, 20, 0.99)])
+@pytest.mark.parametrize(("n", "p", "tau"), [(500, 19, 0.95), (2000, 19, 0.99)])
 def test_the_default_converges_with_few_rows_in_the_tail(n, p, tau):
     result = fit(QR.simulate(seed=1, n=n, p=p, tau=tau)[0])
     assert result.diagnose().ok
@@ -158,7 +158,7 @@ def test_bayes_factors_compare_only_like_with_like(engel):
 
 
 def test_chib_says_when_it_cannot_be_trusted():
-    result = quick(QR.simulate(seed=1, n=400, p=25, tau=0.95)[0])
+    result = quick(QR.simulate(seed=1, n=400, p=24, tau=0.95)[0])
     with pytest.warns(rz.FitWarning, match="method='bridge'"):
         result.marginal_likelihood("chib")
 
@@ -302,7 +302,7 @@ def test_scores_on_new_rows_and_by_cross_validation():
 
 
 def test_cross_validation_exposes_overfitting():
-    model, _ = QR.simulate(seed=0, n=150, p=30, tau=0.9, active=0, heteroscedasticity=0)
+    model, _ = QR.simulate(seed=0, n=150, p=29, tau=0.9, active=0, heteroscedasticity=0)
     result = quick(model)
     assert result.score()["skill"].item() < 0 < result.score(model._design.table)["skill"].item()
 

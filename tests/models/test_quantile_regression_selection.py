@@ -45,7 +45,7 @@ def test_excluded_slopes_are_exactly_zero(found):
 
 def test_calibration_fixes_the_scale_at_the_right_learning_rate():
     model, _ = QR.simulate(
-        seed=0, n=5000, p=8, tau=0.75, noise="normal", heteroscedasticity=0, select=True
+        seed=0, n=5000, p=7, tau=0.75, noise="normal", heteroscedasticity=0, select=True
     )
     sigma = fit(model, draws=10).posterior["sigma"].to_numpy()
     assert np.ptp(sigma) == 0

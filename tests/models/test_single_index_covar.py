@@ -53,7 +53,7 @@ def small(returns, macro, **settings):
 
 def test_both_answers_find_a_planted_covar(planted):
     fit, truth = planted
-    risk, classical = fit.risk(), fit.model.classical().risk()
+    risk, classical = fit.risk(), fit.model.classical().risk()["estimate"]
     for name in ("covar", "delta_covar"):
         assert abs(risk.loc[name, "mean"] - truth[name]) < 3 * risk.loc[name, "sd"]
         assert classical[name] == pytest.approx(truth[name], rel=0.3)
@@ -75,7 +75,7 @@ def test_scenarios_reproduce_covar(planted):
     state = {"state": fit.model._arguments["macro"]["state"].iloc[-1]}
     for result, column, risk in (
         (fit, "mean", fit.risk()["mean"]),
-        (classical := fit.model.classical(), "estimate", classical.risk()),
+        (classical := fit.model.classical(), "estimate", classical.risk()["estimate"]),
     ):
         stress, calm = (result.predict(state, others=v)[column].item() for v in ("var", "median"))
         assert (stress, stress - calm) == pytest.approx((risk["covar"], risk["delta_covar"]))
@@ -102,32 +102,41 @@ def test_a_forecast_cannot_see_its_own_date_but_the_papers_timing_can(tables):
     states.loc[on:] += 5
     before = small(returns, macro, on=on)
     pd.testing.assert_series_equal(
-        small(later, states, on=on).classical().risk(), before.classical().risk()
+        small(later, states, on=on).classical().risk()["estimate"],
+        before.classical().risk()["estimate"],
     )
     assert small(later, states, on=on).fit(**QUICK).posterior.equals(before.fit(**QUICK).posterior)
     paper = small(returns, macro, on=on, timing="paper")
     assert paper._window.y.index[-1] == on
     assert "look-ahead" in repr(paper.fit(**QUICK).diagnose())
     lagged = small(returns, macro.shift(), lagged=True, on=on)
-    pd.testing.assert_series_equal(lagged.classical().risk(), before.classical().risk())
+    pd.testing.assert_series_equal(
+        lagged.classical().risk()["estimate"], before.classical().risk()["estimate"]
+    )
     assert small(returns, macro)._window.on == returns.index[-1] + pd.offsets.BDay()
 
 
 def test_rolling_repeats_single_fits_and_resumes(tables, tmp_path, monkeypatch):
     model, settings = small(*tables), {"step": 2, "workers": 1, "checkpoint": tmp_path}
     found = model.rolling(**settings)
-    on = found.table.index[2]
+    on = found.table().index[2]
     single = small(*tables, on=on).classical()
-    assert found.table.loc[on, single.risk().index].tolist() == single.risk().tolist()
-    assert found.table.loc[on, "observed"] == tables[0].loc[on, "target"]
-    assert found.table.loc[on, "realised"] == single.predict(tables[0].loc[[on]])["estimate"].item()
+    assert (
+        found.table().loc[on, single.risk()["estimate"].index].tolist()
+        == single.risk()["estimate"].tolist()
+    )
+    assert found.table().loc[on, "observed"] == tables[0].loc[on, "target"]
+    assert (
+        found.table().loc[on, "realised"] == single.predict(tables[0].loc[[on]])["estimate"].item()
+    )
     assert found.selection().index[0] == "firm1"
-    breaches = (found.table["observed"] < found.table["realised"]).sum()
+    breaches = (found.table()["observed"] < found.table()["realised"]).sum()
     assert found.backtest().loc["realised", "breaches"] == breaches
+    assert found.backtest()["kupiec_p"].isna().tolist() == [False, True, True, False, False]
     assert found.backtest(start=on).loc["var", "forecasts"] == 3
     assert all(found.plot(kind).axes for kind in found.plot_kinds)
     monkeypatch.setattr(CoVaR, "_on", None)
-    pd.testing.assert_frame_equal(model.rolling(**settings).table, found.table)
+    pd.testing.assert_frame_equal(model.rolling(**settings).table(), found.table())
 
 
 def test_rolling_posteriors_have_bounds(tables):
@@ -135,7 +144,9 @@ def test_rolling_posteriors_have_bounds(tables):
         step=9, method="posterior", fit={"draws": 50, "tune": 20, "chains": 2}, workers=1
     )
     assert (
-        found.table["covar"].between(found.table["covar_lower"], found.table["covar_upper"]).all()
+        found.table()["covar"]
+        .between(found.table()["covar_lower"], found.table()["covar_upper"])
+        .all()
     )
     assert "Posterior 10% quantiles for 2 dates" in found._repr_html_()
 
@@ -182,7 +193,7 @@ def test_an_empty_fit_warns_and_still_answers(tables):
     with pytest.warns(rz.FitWarning, match="no term"):
         found = small(*tables, penalty=50.0).classical()
     assert found.empty
-    assert found.risk()["delta_covar"] == 0
+    assert found.risk()["estimate"]["delta_covar"] == 0
     assert np.isfinite(found.summary().loc["covar", "se"])
     assert all(found.plot(kind).axes for kind in found.plot_kinds)
 
@@ -211,7 +222,13 @@ def test_bad_input_is_named(tables):
     gappy = returns.copy()
     gappy.iloc[30, 2] = np.nan
     with pytest.warns(rz.DataWarning, match="Left out.*'firm2'"):
-        assert small(gappy, None)._window.firms == ["firm1", "firm3"]
+        model = small(gappy, None)
+    assert model._window.firms == ["firm1", "firm3"]
+    assert list(model.excluded().index) == ["firm2"]
+    fit = model.fit(**QUICK)
+    assert "firm2" in repr(fit.diagnose())
+    with pytest.warns(rz.DataWarning, match="leaves out 'firm2'"):
+        fit.predict({"firm1": 0.0, "firm2": -0.5}, others="median")
 
 
 def test_zions_var_is_breached_as_computed(reference_data):

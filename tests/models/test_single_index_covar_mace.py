@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import riskzoo as rz
 from riskzoo.inference.local_linear import kernel_weights
 from riskzoo.inference.losses import Loss
-from riskzoo.models.tail.single_index import bandwidth, checks, criteria, paths
+from riskzoo.models.tail.single_index import bandwidth, checks, criteria, dates, paths
 from riskzoo.models.tail.single_index.mace import Method, fit_linear, fit_mace, linear_quantiles
 
 NORMAL = stats.norm.ppf((np.arange(200_000) + 0.5) / 200_000)
@@ -37,7 +37,7 @@ def direction(fit, like):
         ({"shrinkage": "scad", "penalty": "gacv"}, 5, 0.150),
         ({"shrinkage": "adaptive", "bandwidth": "cv"}, 5, 0.150),
         ({"loss": "expectile"}, 5, 0.150),
-        ({"loss": "l1_l2", "weights": "optimal"}, 2, 0.113),
+        ({"loss": "l1_l2", "weighting": "optimal"}, 2, 0.113),
         ({"loss": "composite"}, 2, 0.112),
     ],
 )
@@ -156,8 +156,8 @@ def test_panels_are_checked():
     with pytest.raises(rz.InputError, match=r"'flat'.*constant"):
         checks.check_distinct(table.assign(flat=0.1))
     with pytest.raises(rz.InputError, match=r"misaligned.*2020-01-01"):
-        checks.known_states(table.index, table.iloc[1:], lagged=True)
-    known = checks.known_states(table.index, table, lagged=False)
+        dates.known_states(table.index, table.iloc[1:], lagged=True)
+    known = dates.known_states(table.index, table, lagged=False)
     pd.testing.assert_frame_equal(known.states, table.shift().iloc[1:], check_freq=False)
     with pytest.warns(rz.DataWarning, match="2.4"):
         checks.check_tail_points(48, 0.95)

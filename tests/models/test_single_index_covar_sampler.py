@@ -1,5 +1,9 @@
 """The sparse single-index sampler, on arrays."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -116,3 +120,16 @@ def test_pooled_residuals_keep_each_series_scale():
     pooled = pool_residuals(np.random.default_rng(3).normal(size=(500, 2)) * [1, 10])
     assert pooled.shape == (1000, 2)
     np.testing.assert_allclose(pooled.std(axis=0), [1, 10], rtol=0.15)
+
+
+@pytest.mark.slow
+def test_freshly_compiled_and_cached_kernels_give_the_same_draws(tmp_path):
+    code = (
+        "import riskzoo as rz; fit = rz.SingleIndexCoVaR.example().fit(seed=1, progress=False); "
+        "print(fit.posterior['covar'][:, -1].values.tolist())"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    fresh, cached = (
+        subprocess.check_output([sys.executable, "-c", code], env=environment) for _ in range(2)
+    )
+    assert fresh == cached

@@ -354,6 +354,11 @@ def test_doubtful_series_are_reported_and_left_out_of_their_windows(table):
     fit = model.fit(**QUICK)
     assert not fit.posterior["beta"].sel(asset=["twin", "stale", "c"]).any()
     assert "'c', 'twin', 'stale'" in repr(fit.diagnose())
+    assert model.excluded()["reason"].to_dict() == {
+        "c": "beyond largest_return",
+        "twin": "a duplicate of another satellite",
+        "stale": "constant in the window",
+    }
     with pytest.warns(rz.FitWarning, match="books returns beyond largest_return for 'c'"):
         held = model.backtest().weights("risk_parity")["c"]
     assert list(held > 0) == [True] * 6 + [False] * 10

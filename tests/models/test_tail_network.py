@@ -107,6 +107,13 @@ def test_the_posterior_finds_a_planted_network(planted):
     assert "weak evidence" not in [finding.topic for finding in fit.diagnose().findings]
 
 
+def test_the_reports_check_finds_skill_only_where_there_are_links(planted):
+    (block,) = planted[0]._checks()
+    assert block.table.loc["Linked", "skill"] > 0.15
+    assert abs(block.table.loc["Other", "skill"]) < 0.05
+    assert block.table["hit_rate"].between(0.07, 0.13).all()
+
+
 def test_sums_and_ranks_are_taken_within_each_draw(planted):
     draws = planted[0].posterior
     np.testing.assert_allclose(
@@ -150,9 +157,9 @@ def test_the_pymc_form_has_the_likelihood_of_the_draws(small, loss, link):
         weights = np.linalg.lstsq(fit._node(j).data.x, u[:, j] / u[:, j].std())[0]
         fit.idata["posterior"]["direction"][0, 0, j] = np.insert(weights, j, 0)
     bends = 3 * (link != "linear")
-    fit.idata["posterior"]["link"][0, 0] = [-1, 0.5, *[0.1] * bends]
+    fit.idata["posterior"]["link_coef"][0, 0] = [-1, 0.5, *[0.1] * bends]
     if bends:
-        point |= {"z": np.full((3, 4), 0.1), "bend_log__": np.zeros(4)}
+        point |= {"z": np.full((3, 4), 0.1), "bend_scale_log__": np.zeros(4)}
     theirs = twin.compile_logp(twin["returns"], mode="FAST_COMPILE")(point)
     jacobian = 56 * np.log(model._window.returns[:-1].std(axis=0)).sum()
     ours = float(fit.add_log_likelihood()["returns"][0, 0].sum())
@@ -246,7 +253,7 @@ def test_characteristics_and_sizes_are_those_known_at_the_time(small):
         columns=["date", "firm", "leverage"],
     )
     sizes = pd.DataFrame([[1.0, 2, 3, 4], [9, 9, 9, 9]], dates[[0, 9]], FIRMS)
-    model = rebuild(small, characteristics=accounts, capitalisation=sizes, macro=None)
+    model = rebuild(small, characteristics=accounts, market_cap=sizes, macro=None)
     window = model._window
     leverage = pd.Series(window.node(1)[0][:, -1], window.dates)
     assert leverage[dates[[31, 32, -1]]].tolist() == [10, 11, 11]
@@ -271,7 +278,10 @@ def test_rolling_matches_single_windows_and_firms_with_gaps_leave(small):
     assert run.backtest().loc["var", "breaches"] == (seen["observed"] < seen["var"]).sum()
     assert len(run.backtest(end=series.index[1], by="firm").loc["covar"]) == 3
     assert all(run.plot(kind).axes for kind in run.plot_kinds)
-    assert "CVX" in str(rebuild(model, on=series.index[0]).fit(**QUICK).diagnose())
+    early = rebuild(model, on=series.index[0])
+    assert "CVX" in str(early.fit(**QUICK).diagnose())
+    assert early.excluded()["reason"].to_dict() == {"CVX": "a gap in the window"}
+    assert model.excluded().empty
 
 
 def test_a_rolling_posterior_resumes_from_its_checkpoint(small, tmp_path, monkeypatch):
@@ -343,10 +353,10 @@ BAD = {
     "two firms or more": lambda r, m: {"returns": r[["JPM"]]},
     "needs dates": lambda r, m: {"returns": r.reset_index(drop=True)},
     "both have 'JPM'": lambda r, m: {"macro": m.assign(JPM=r["JPM"])},
-    "no capitalisation for 'XOM'": lambda r, m: {"capitalisation": SIZES | {"XOM": np.nan}},
-    "no capitalisation for 'BAC'": lambda r, m: {"capitalisation": 1 + r.iloc[:, 1:]},
-    "'CVX'.*positive capitalisation": lambda r, m: {"capitalisation": SIZES | {"CVX": -1}},
-    "'BAC'.*capitalisation on or before": lambda r, m: {"capitalisation": 1 + r.iloc[5:]},
+    "no market_cap for 'XOM'": lambda r, m: {"market_cap": SIZES | {"XOM": np.nan}},
+    "no market_cap for 'BAC'": lambda r, m: {"market_cap": 1 + r.iloc[:, 1:]},
+    "'CVX'.*positive market_cap": lambda r, m: {"market_cap": SIZES | {"CVX": -1}},
+    "'BAC'.*market_cap on or before": lambda r, m: {"market_cap": 1 + r.iloc[5:]},
     "no group for 'JPM'": lambda r, m: {"groups": {"BAC": "Banks"}},
     "groups? must be a dict": lambda r, m: {"groups": ["a", "a", "b", "b"]},
     "no characteristic 'size' for 'JPM'": lambda r, m: {
@@ -354,7 +364,7 @@ BAD = {
     },
     "window=64 leaves no target": lambda r, m: {"window": 64},
     "nearest is 2022-12-16": lambda r, m: {"on": "2022-12-15"},
-    "must keep mu=0": lambda r, m: {"priors": {"slope": {"mu": 1}}},
+    "prior 'slope'.*'mu'": lambda r, m: {"priors": {"slope": {"mu": 1}}},
 }
 
 
@@ -372,11 +382,11 @@ def test_a_thin_tail_warns_and_bad_requests_are_named(small):
     assert "weak evidence" in [finding.topic for finding in noise.diagnose().findings]
     assert noise.edges().empty
     assert any("none is sure" in words.get_text() for words in noise.plot().axes[0].texts)
-    with pytest.raises(rz.NotApplicableError, match="capitalisation"):
+    with pytest.raises(rz.NotApplicableError, match="market_cap"):
         fit.ranking("sre")
     with pytest.raises(rz.InputError, match="Did you mean 'JPM'"):
         fit.predict({"JMP": -0.1})
-    with pytest.raises(rz.InputError, match="No window"):
+    with pytest.raises(rz.InputError, match="no target date"):
         small.rolling(start="2030")
 
 

@@ -115,7 +115,7 @@ class Bounds:
         levels = sorted({*LEVELS, self.level}) if level is None else level
         table = self.inclusion().to_frame()
         for level in options.probabilities("level", levels):
-            table[views.percent(level)] = _WORDS[self.at(level)._status]
+            table[plots.percent(level)] = _WORDS[self.at(level)._status]
         return table.iloc[searches.ranking(self._draws)]
 
     def curve(self) -> pd.DataFrame:
@@ -162,7 +162,7 @@ class Bounds:
         kind = "bounds" if self.side == "both" else f"{self.side} bound"
         counts = np.bincount(self._status, minlength=3)
         return (
-            f"{views.percent(self.level)} {kind} ({self._source}, {self.search} search): "
+            f"{plots.percent(self.level)} {kind} ({self._source}, {self.search} search): "
             f"{counts[IN]} in, {counts[DOUBTFUL]} doubtful and {counts[OUT]} out, holding "
             f"{self.coverage:.1%} of {len(self._draws):,} draws."
         )

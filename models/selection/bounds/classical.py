@@ -153,7 +153,7 @@ class BootstrapSelection(Classical):
             caption = (
                 f"For comparison, {len(members):,} of {2 ** len(problem.terms):,} subsets pass the "
                 f"{'likelihood-ratio ' if problem.binary else 'F-'}test against the full model at "
-                f"{views.percent(level)}, where the bounds hold {2**self._bounds.width:,}. These "
+                f"{plots.percent(level)}, where the bounds hold {2**self._bounds.width:,}. These "
                 "are the minimal ones."
             )
             minimal = members[members["minimal"]].drop(columns="minimal")

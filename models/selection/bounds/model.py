@@ -51,7 +51,7 @@ class ModelConfidenceBounds(Model[BoundsFit]):
         "exact" tries all pairs of models, and "ranked" those that follow the terms' frequencies.
         "auto" is exact up to 18 candidates.
     family
-        "gaussian" or "logistic". "auto" is logistic where the response has two values.
+        "gaussian", or "bernoulli" for a logit. "auto" is the latter for two values.
     event
         The response's value that counts as 1; by default 1, True or "yes".
     missing
@@ -78,6 +78,13 @@ class ModelConfidenceBounds(Model[BoundsFit]):
             "A term of several columns is penalised as a group, except by the LAD lasso.",
             "The paper gives no threshold for the lasso's modified bootstrap. It is σ·√(log n / n) "
             "on standardised coefficients.",
+        ),
+        coverage=(
+            "Weak effects are pulled to zero: in simulations, 90% intervals held them only 44 to "
+            "63% of the time, and the posterior's 90% bounds held the true model 71% of the time "
+            "(stepwise BIC's, 37%). To measure such an effect, keep its term.",
+            "With clear effects, 90% bounds are too wide, and held the true model 97 to 100% of "
+            "the time. Intervals for a zero effect or an inclusion indicator nearly always hold.",
         ),
         engines={
             "gibbs": Engine(
@@ -149,18 +156,19 @@ class ModelConfidenceBounds(Model[BoundsFit]):
         p: int = 10,
         active: int = 5,
         decay: float = 1.0,
-        rho: float = 0.0,
+        correlation: float = 0.0,
         sigma: float = 1.0,
-        binary: bool = False,
+        family: str = "gaussian",
         **settings: Any,
     ) -> tuple[Self, Truth]:
         """The paper's design: coefficient j is decay^j up to `active`, and then zero.
 
-        Predictors i and j have correlation rho^|i − j|. With `binary`, the response is logistic
-        with an intercept of −1. Other `settings` go to the constructor.
+        Predictors i and j are correlated as `correlation`^|i − j|. A "bernoulli" response is
+        logistic with an intercept of −1. Other `settings` go to the constructor.
         """
         n, p, rng = options.integer("n", n), options.integer("p", p), np.random.default_rng(seed)
-        places, rho = np.arange(1, p + 1), options.number("rho", rho, -1, 1)
+        places, rho = np.arange(1, p + 1), options.number("correlation", correlation, -1, 1)
+        binary = options.choice("family", family, ("gaussian", "bernoulli")) == "bernoulli"
         gamma = places <= options.number("active", active, 0, p, closed=True)
         beta = np.append(-float(binary), gamma * options.number("decay", decay, 0) ** places)
         root = np.linalg.cholesky(rho ** np.abs(places - places[:, None]))
@@ -297,11 +305,7 @@ class ModelConfidenceBounds(Model[BoundsFit]):
         coords = {"row": design.index, "coef": design.columns}
         observed = dataset({"y": (["row"], design.y)}, coords, draws=False)
         constant = dataset({"x": (["row", "coef"], design.x)}, coords, draws=False)
-        calibration = (
-            "None is applied: the posterior rests on a full likelihood. Selection pulls small "
-            "effects to zero, so the intervals of terms that are not in can miss them. To measure "
-            "such an effect, keep its term."
-        )
+        calibration = "None is applied: the posterior rests on a full likelihood."
         extras = {"bootstrap": resampled}
         return Sample(posterior, observed, constant, calibration=calibration, extras=extras)
 
@@ -345,10 +349,10 @@ class ModelConfidenceBounds(Model[BoundsFit]):
 
 
 def _design(formula: str, table: pd.DataFrame, family: str, event: object, missing: str) -> Design:
-    options.choice("family", family, ("auto", "gaussian", "logistic"))
+    options.choice("family", family, ("auto", "gaussian", "bernoulli"))
     if family == "gaussian" and event is not None:
         raise InputError(f"event={quote(event)} needs a 0/1 response. Leave out family='gaussian'.")
-    binary = family == "logistic" or event is not None
+    binary = family == "bernoulli" or event is not None
     response = str(formula).split("~")[0].strip().strip("`")
     if family == "auto" and response in table:
         binary |= table[response].nunique() <= (

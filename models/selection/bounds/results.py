@@ -11,6 +11,7 @@ from scipy import special, stats
 
 from ....datasets import options
 from ....datasets.errors import listing
+from ....datasets.sizes import chunks
 from ....datasets.tables import Table, event_value
 from ....inference import plots
 from ....inference.diagnostics import Finding
@@ -22,7 +23,7 @@ from ....inference.report.blocks import Block, TableBlock
 from ....inference.validation import Validation
 from . import views
 from .bounds import Bounds, joined
-from .search import IN, OUT
+from .search import DOUBTFUL, IN, OUT
 
 if TYPE_CHECKING:
     from .model import ModelConfidenceBounds  # noqa: F401
@@ -102,9 +103,9 @@ class BoundsFit(Fit["ModelConfidenceBounds"]):
 
     def _scores(self, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Draws of the linear predictor, a few rows at a time."""
-        beta, step = stacked(self.posterior["beta"]), max(_CHUNK_CELLS // self._draw_count, 1)
-        for first in range(0, len(x), step):
-            yield slice(first, first + step), beta @ x[first : first + step].T
+        beta = stacked(self.posterior["beta"])
+        for rows in chunks(len(x), _CHUNK_CELLS // self._draw_count):
+            yield rows, beta @ x[rows].T
 
     def _headline(self) -> TableBlock:
         model, level = self.model, self.model._level
@@ -112,7 +113,7 @@ class BoundsFit(Fit["ModelConfidenceBounds"]):
         table.columns = ["selected", "bootstrap", "probability", "posterior"]
         kept = f" Always in: {joined(model._problem.kept)}." * bool(model._problem.kept)
         caption = (
-            f"{views.percent(level)} bounds on the model. Selected is the share of resamples in "
+            f"{plots.percent(level)} bounds on the model. Selected is the share of resamples in "
             f"which the {model._title} chose the term; probability is its posterior inclusion."
         )
         return TableBlock(
@@ -120,9 +121,16 @@ class BoundsFit(Fit["ModelConfidenceBounds"]):
         )
 
     def _answer(self) -> Iterator[Block]:
+        one, other = self._both.values()
+        places = np.where(one._status == other._status, one._status, DOUBTFUL)
+        groups = {"indispensable": IN, "doubtful": DOUBTFUL, "out": OUT}
+        found = "; ".join(
+            f"{word}: {listing(one._terms[places == k], 12) if k in places else 'none'}"
+            for word, k in groups.items()
+        )
         yield (
-            "Terms that are in belong to every model within the bounds, terms that are out to "
-            "none, and the data cannot settle the doubtful ones. Out means that no effect was "
+            f"At {plots.percent(one.level)}, these terms are {found}. A term counts as doubtful "
+            "unless the bootstrap and the posterior both settle it. Out means that no effect was "
             "found at this sample size, not that there is none."
         )
         yield self._headline()
@@ -148,8 +156,7 @@ class BoundsFit(Fit["ModelConfidenceBounds"]):
         shown = views.bounds_plots(self._both)
         shown["coefficients"] = plots.Plot(
             self._plot_coefficients,
-            f"The effect of one standard deviation of each column, with {PROB:.0%} intervals. "
-            "Those of terms that are not in are pulled to zero, and can miss a small effect.",
+            f"The effect of one standard deviation of each column, with {PROB:.0%} intervals.",
         )
         if self.model._problem.binary:
             checks = self.validate()._plots()
@@ -200,7 +207,7 @@ class BoundsFit(Fit["ModelConfidenceBounds"]):
         problem, (bootstrap, posterior) = self.model._problem, self._both.values()
         needed = int(np.ceil(10 / (1 - bootstrap.level) - 1e-6))
         if (count := len(bootstrap._draws)) < needed:
-            message = f"{count} resamples are too few for {views.percent(bootstrap.level)} bounds."
+            message = f"{count} resamples are too few for {plots.percent(bootstrap.level)} bounds."
             yield Finding("fail", "resamples", message, f"Use resamples={needed} or more.")
         # A resample lacks whatever the selector missed, so the bootstrap can be too sure.
         likely = posterior.inclusion().to_numpy() > 0.5

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.patches import Patch
-from matplotlib.ticker import PercentFormatter
 
 from ....inference import plots
 
@@ -16,11 +15,7 @@ if TYPE_CHECKING:
     from .bounds import Bounds
 
 MOST_TERMS = 40
-_SHADES = {"out": "#f1f2f4", "doubtful": "#a9c7e2", "in": plots.BLUE}
-
-
-def percent(level: float) -> str:
-    return f"{100 * level:.10g}%"
+_OPACITY = {"out": 0.04, "doubtful": 0.38, "in": 1.0}
 
 
 def bounds_plots(bounds: Mapping[str, "Bounds"]) -> dict[str, plots.Plot]:
@@ -72,17 +67,19 @@ def _bounds(bounds: Mapping[str, "Bounds"]) -> plots.Figure:
         steps = np.unique([0, *each._shares])
         status = np.column_stack([each.at(level - 1e-9)._status for level in steps[1:]])
         cells = status[each._terms.get_indexer(terms)]
-        edges, shades = np.arange(len(terms) + 1) - 0.5, ListedColormap(list(_SHADES.values()))
+        color = plots.BLUE if name in ("posterior", "draws") else plots.ORANGE
+        shades = ListedColormap([to_rgba(color, alpha) for alpha in _OPACITY.values()])
+        edges = np.arange(len(terms) + 1) - 0.5
         axis.pcolormesh(steps, edges, cells, cmap=shades, vmin=0, vmax=2)
         axis.hlines(edges, 0, 1, color="white", linewidth=2)
-        axis.axvline(each.level, color=plots.RED, linewidth=1.2)
+        axis.axvline(each.level, color="black", linewidth=1.2)
         axis.set(xlim=(min(0.5, each.level / 2 + 0.25, each.level), 1), xlabel="Level")
         axis.set_title(plots.text(name))
-        axis.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        plots.in_percent(axis.xaxis)
         axis.grid(visible=False)
         _name_rows(axis, terms)
-    keys = [Patch(color=shade, label=word) for word, shade in reversed(_SHADES.items())]
-    figure.legend(handles=keys, loc="outside upper right", ncols=3)
+    keys = [Patch(fc=to_rgba(plots.GREY, x), label=word) for word, x in reversed(_OPACITY.items())]
+    figure.legend(handles=keys, loc="outside upper left", ncols=3)
     return figure
 
 
@@ -93,7 +90,10 @@ def _curves(bounds: Mapping[str, "Bounds"]) -> plots.Figure:
         every = max(len(shares) // 25, 1)
         axis.plot(np.linspace(0, 1, len(shares)), shares, label=label, markevery=every, **style)
     axis.axhline(each.level, color=plots.GREY, linewidth=1, linestyle="--")
-    axis.set(xlabel="Share of terms that are doubtful", ylabel="Coverage", ylim=(0, 1.03))
+    axis.set(
+        xlabel="Share of terms that are doubtful", ylabel="Share of draws held", ylim=(0, 1.03)
+    )
+    plots.in_percent(axis.xaxis, axis.yaxis)
     axis.legend(loc="lower right")
     return figure
 
@@ -107,5 +107,5 @@ def _inclusion(bounds: Mapping[str, "Bounds"]) -> plots.Figure:
         axis.plot(shares, rows, linestyle="", label=plots.text(name), **style)
     axis.set(xlim=(-0.02, 1.02), xlabel="Share of draws that include the term")
     _name_rows(axis, table.index)
-    figure.legend(loc="outside upper right", ncols=min(len(bounds), 4))
-    return figure
+    plots.in_percent(axis.xaxis)
+    return plots.legend(figure, columns=4)

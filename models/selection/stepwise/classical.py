@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from ....datasets import options
+from ....datasets.sizes import chunks
 from ....datasets.tables import Table
 from ....inference import plots
 from ....inference.classical import Classical, wald_table
@@ -47,8 +48,8 @@ class StepwiseResult(Classical):
 
     Attributes
     ----------
-    terms, columns
-        The chosen terms in order of entry, and the user's columns behind them.
+    columns
+        The user's columns behind the chosen terms.
     candidates
         How many terms could have entered.
     centres
@@ -62,12 +63,15 @@ class StepwiseResult(Classical):
         self._features = features = study.features
         self._terms = path.terms
         self._fit = LeastSquares(study, self._terms)
-        self.terms = [features.label(term) for term in self._terms[1:]]
         self.columns = features.columns(self._terms)
         self.candidates = rule.candidates(len(features.bases) - 1)
         factors = (features.bases[k] for k in sorted({k for term in self._terms for k in term}))
         centres = {base.label: base.centre for base in factors if base.centre}
         self.centres = pd.Series(centres, dtype=float, name="centre")
+
+    def terms(self) -> list[str]:
+        """The chosen terms, in order of entry."""
+        return [self._features.label(term) for term in self._terms[1:]]
 
     def summary(self, *, prob: float = PROB) -> pd.DataFrame:
         """Coefficients with sandwich errors (HC3), which take the chosen terms as given.
@@ -79,7 +83,7 @@ class StepwiseResult(Classical):
         residuals = robust_residuals(response.y - fit.x @ fit.beta, np.sum(fit.q**2, axis=1))
         influence = fit.inverse @ (fit.q.T * np.sqrt(response.weights) * residuals)
         name = "score" if response.binary else "beta"
-        labels = [label(name, term) for term in ("Intercept", *self.terms)]
+        labels = [label(name, term) for term in ("Intercept", *self.terms())]
         return wald_table(labels, fit.beta, np.linalg.norm(influence, axis=1), prob)
 
     def predict(self, data: Table | None = None) -> pd.DataFrame:
@@ -109,7 +113,7 @@ class StepwiseResult(Classical):
         if data is not None or self._study.held.any():
             new, y, weights = self._study.outcomes(data)
             total = np.zeros(len(terms))
-            for rows_in in np.array_split(np.arange(len(y)), 1 + len(y) // 65_536):
+            for rows_in in chunks(len(y), 65_536):
                 fitted = self._features.apply(new.iloc[rows_in], terms) @ fit.nested
                 total += weights[rows_in] @ (y[rows_in, None] - fitted) ** 2
             table["held_out_error"] = total / weights.sum()

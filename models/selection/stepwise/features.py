@@ -11,6 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from ....datasets.errors import InputError, listing, unknown, warn
+from ....datasets.sizes import chunks
 from ....datasets.tables import (
     Table,
     as_table,
@@ -121,8 +122,8 @@ class Features:
     ) -> np.ndarray:
         """`work` on the rows × terms matrix, a chunk of rows at a time."""
         names, results = self.columns(terms), []
-        for start in range(0, len(table), _CHUNK):
-            part = table.iloc[start : start + _CHUNK]
+        for rows in chunks(len(table), _CHUNK):
+            part = table.iloc[rows]
             cells = {name: _cells(_own(part, name), name, self.levels) for name in names}
             x = np.empty((len(terms), len(part)))
             for row, (i, j) in zip(x, terms, strict=True):
@@ -177,9 +178,10 @@ def find_levels(table: pd.DataFrame, declared: Iterable[str] = ()) -> dict[str, 
             if not chosen:
                 refuse_numbers_as_text(column.dropna())
                 if len(levels[name]) > max(20, len(table) / 2):
+                    term = name if name.isidentifier() else f"`{name}`"
                     raise InputError(
                         f"Column {name!r} looks like an identifier: it has {len(levels[name]):,} "
-                        f"values in {len(table):,} rows. Leave it out, as in 'y ~ . - {name}'."
+                        f"values in {len(table):,} rows. Leave it out, as in 'y ~ . - {term}'."
                     )
         elif types.is_numeric_dtype(column):
             numbers(table, name, gaps=True)

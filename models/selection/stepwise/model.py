@@ -46,9 +46,10 @@ class AdaptiveStepwise(Model[StepwiseFit]):
         They play no part in the search, its stop or the posterior.
     data_seed
         Decides which rows are held out and subsampled.
-    threshold, alpha
+    threshold, level
         The |t| to pass, with p candidates and q terms: "adaptive" is √(2 log(p/q)), "ric"
-        √(2 log p) and "aic" √2. "bonferroni" tests at `alpha`/p, and "step_up" at q·`alpha`/p.
+        √(2 log p) and "aic" √2. "bonferroni" is a test of size (1 − `level`)/p, and "step_up"
+        of q times that.
     interactions
         Whether products and squares are candidates.
     cov
@@ -80,6 +81,12 @@ class AdaptiveStepwise(Model[StepwiseFit]):
             "The paper has no posterior. This one takes the chosen terms as given, and for a 0/1 "
             "response is a logit, where the paper's score is linear.",
         ),
+        coverage=(
+            "The intervals take the chosen terms as given, and are too short after a search: in "
+            "simulations, 90% intervals held the truth about 78% of the time, since a term that "
+            "entered by chance has one that misses zero. For the terms that really matter, they "
+            "held it about 90% of the time.",
+        ),
         engines={
             "hmc": Engine("Hamiltonian Monte Carlo on the logit, whitened at its mode.", tune=300),
             "gibbs": Engine("Gibbs sampling of the weighted squared loss.", tune=100),
@@ -99,7 +106,7 @@ class AdaptiveStepwise(Model[StepwiseFit]):
         holdout: float | str | None = 0.2,
         data_seed: int = 0,
         threshold: str = Rule.threshold,
-        alpha: float = Rule.alpha,
+        level: float = Rule.level,
         interactions: bool = Rule.interactions,
         cov: str = Rule.cov,
         keep: str | Sequence[str] | None = None,
@@ -107,7 +114,7 @@ class AdaptiveStepwise(Model[StepwiseFit]):
         extra_steps: int = 5,
         priors: Priors | None = None,
     ) -> None:
-        self._rule = Rule(threshold, alpha, interactions, cov, max_terms, extra_steps)
+        self._rule = Rule(threshold, level, interactions, cov, max_terms, extra_steps)
         rows: dict[str, Any] = {"event": event, "missing": missing, "weights": weights}
         rows |= {"subsample": subsample, "holdout": holdout}
         self._study = study = Study(formula, data, **rows, seed=data_seed)
@@ -142,20 +149,20 @@ class AdaptiveStepwise(Model[StepwiseFit]):
         *,
         seed: int,
         n: int = 4000,
-        columns: int = 12,
+        p: int = 12,
         rate: float | None = 0.2,
         signal: float = 1.0,
         **settings: Any,
     ) -> tuple[Self, Truth]:
-        """Normal columns and sparse dummies, of which `x0`, `x1:x2` and `x3:d0` matter.
+        """`p` normal columns and sparse dummies, of which `x0`, `x1:x2` and `x3:d0` matter.
 
         `rate` is the share of events; None gives a continuous response with unequal variances.
         `settings` go to the constructor, with no rows held out by default. This runs the search,
         since the truth is the best coefficients for the terms that it chooses.
         """
         rng, n = np.random.default_rng(options.integer("seed", seed, 0)), options.integer("n", n)
-        count = options.integer("columns", columns, 8) // 2
-        x = rng.standard_normal((columns - count, n))
+        count = options.integer("p", p, 8) // 2
+        x = rng.standard_normal((p - count, n))
         d = rng.random((count, n)) < np.geomspace(0.3, 0.02, count)[:, None]
         mean = options.number("signal", signal) * (
             0.8 * x[0] + 0.7 * x[1] * x[2] + 1.2 * x[3] * d[0]
@@ -185,7 +192,7 @@ class AdaptiveStepwise(Model[StepwiseFit]):
         model resamples from the terms of its own formula, so for products to count, write them
         there and pass `interactions=False`.
 
-        `settings` are `threshold`, `alpha`, `interactions`, `cov` and `max_terms`.
+        `settings` are `threshold`, `level`, `interactions`, `cov` and `max_terms`.
         """
         valid = [field.name for field in fields(Rule) if field.name != "extra_steps"]
         for name in sorted(set(settings) - set(valid)):
@@ -198,7 +205,7 @@ class AdaptiveStepwise(Model[StepwiseFit]):
 
     def to_pymc(self) -> Any:
         """The regression on the chosen terms, which are fixed: the search is no part of it."""
-        return self._regression().to_pymc(["Intercept", *self._search().terms])
+        return self._regression().to_pymc(["Intercept", *self._search().terms()])
 
     def _search(self, progress: bool = False) -> StepwiseResult:
         if self._found is None:
@@ -209,7 +216,7 @@ class AdaptiveStepwise(Model[StepwiseFit]):
                 found = StepwiseResult(study, self._rule, self._keep, path)
             if np.std(response.y - found._fit.x @ found._fit.beta) < 1e-8 * response.y.std():
                 raise InputError(
-                    f"The terms {listing(found.terms)} give away the response: they fit "
+                    f"The terms {listing(found.terms())} give away the response: they fit "
                     f"{study.name!r} exactly. Remove the columns that were computed from it."
                 )
             self._found = found
@@ -222,7 +229,7 @@ class AdaptiveStepwise(Model[StepwiseFit]):
 
     def _sample(self, run: Run) -> Sample:
         study, response = self._study, self._study.response
-        coords = {"coef": ["Intercept", *self._search(run.progress).terms]}
+        coords = {"coef": ["Intercept", *self._search(run.progress).terms()]}
         regression = self._regression()
         if run.engine == "nuts":
             posterior, statistics = run_nuts(self.to_pymc(), run)
@@ -252,7 +259,8 @@ class AdaptiveStepwise(Model[StepwiseFit]):
 
     def _draw_size(self) -> int:
         return 2 * (
-            2 + (len(self._found.terms) if self._found else len(self._keep) + self._rule.max_terms)
+            2
+            + (len(self._found.terms()) if self._found else len(self._keep) + self._rule.max_terms)
         )
 
     def _engines(self) -> list[str]:

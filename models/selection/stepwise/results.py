@@ -1,7 +1,6 @@
 """The posterior on the chosen terms: predictions, whom to contact, and the held-out record."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,7 +10,8 @@ import xarray as xr
 from scipy import special, stats
 
 from ....datasets import options
-from ....datasets.errors import InputError, listing
+from ....datasets.errors import InputError, listing, quote
+from ....datasets.sizes import chunks
 from ....datasets.tables import Table
 from ....inference import plots
 from ....inference.diagnostics import Finding
@@ -145,7 +145,7 @@ class StepwiseFit(Fit["AdaptiveStepwise"]):
         def work(x: np.ndarray) -> np.ndarray:
             values = np.outer(x @ mean, np.ones(4))
             values[:, 3] = x @ found._fit.beta
-            for rows in (slice(start, start + _BLOCK) for start in range(0, len(x), _BLOCK)):
+            for rows in chunks(len(x), _BLOCK):
                 draws = np.matmul(x[rows], beta, out=space[: len(x[rows])])
                 if prob:
                     single = draws.astype(np.float32) if binary else draws  # Sorts twice as fast.
@@ -170,32 +170,54 @@ class StepwiseFit(Fit["AdaptiveStepwise"]):
     def _headline(self) -> TableBlock:
         found = self._search
         caption = (
-            f"{len(found.terms)} of {found.candidates:,} candidate terms: posterior means"
-            f"{' in log-odds' * self._study.binary} with {PROB:.0%} intervals. They are "
-            "conditional on the search, so they overstate terms that barely passed. Numeric "
-            "columns are measured from their means."
+            f"{len(found.terms())} of {found.candidates:,} candidate terms: posterior means"
+            f"{' in log-odds' * self._study.binary} with {PROB:.0%} intervals, given the search. "
+            "A colon marks a product, and numeric columns are measured from their means."
         )
-        return replace(super()._headline(), caption=caption)
+        table = super()._headline().table
+        return TableBlock(table.rename(lambda name: name[5:-1] if "[" in name else name), caption)
 
     def _answer(self) -> Iterator[Block]:
-        found, rule = self._search, self.model._rule
+        study, found, rule = self._study, self._search, self.model._rule
+        event = f" = {quote(study.event)}" if study.binary else ""
         yield (
-            f"The search, with the {THRESHOLDS[rule.threshold]} threshold, took {len(found.terms)} "
-            f"terms from {len(found.columns)} of the {self._study.table.shape[1]} columns to "
-            f"predict {self._study.name}. A colon marks a product. Another sample could choose "
-            "other terms that predict as well, so the list is no account of causes."
+            f"To predict {study.name}{event}, the search took {len(found.terms())} terms from "
+            f"{len(found.columns)} of the {study.table.shape[1]} columns, with the "
+            f"{THRESHOLDS[rule.threshold]} threshold. Another sample could choose other terms that "
+            "predict as well, so the list is no account of causes."
         )
-        if found.terms and self._study.binary and self._study.held.any():
-            ratio = self._validation.summary().loc[("posterior", "accuracy_ratio")]
-            caught = self._validation.lift([0.1])["caught"].iloc[0]
-            yield (
-                f"On {self._study.held.sum():,} held-out rows the accuracy ratio is "
-                f"{ratio['estimate']:.2f} ({ratio['lower']:.2f} to {ratio['upper']:.2f}), and the "
-                f"riskiest tenth of rows holds {caught:.0%} of the events."
-            )
+        if found.terms() and study.held.any():
+            yield self._held_out_words()
+        yield next(iter(self._plots().values()))
         yield self._headline()
+        slopes = self.summary("beta").iloc[1:].set_axis(found.terms())
+        if study.binary and (idle := slopes.index[slopes["lower"] * slopes["upper"] < 0]).size:
+            yield (
+                f"The intervals of {listing(idle, 6)} include zero. The search is linear in "
+                "probability, so it can take terms for a bend that a logit has by itself."
+            )
         if len(found.centres):
             yield TableBlock(found.centres.to_frame(), "The means from which columns are measured.")
+
+    def _held_out_words(self) -> str:
+        rivals = self._search.benchmarks()
+        words = f"On {self._study.held.sum():,} held-out rows "
+        if self._study.binary:
+            ratio = self._validation.summary().loc[("posterior", "accuracy_ratio")]
+            caught = self._validation.lift([0.1])["caught"].iloc[0]
+            words += (
+                f"the accuracy ratio is {ratio['estimate']:.2f} ({ratio['lower']:.2f} to "
+                f"{ratio['upper']:.2f}), and the riskiest tenth holds {caught:.0%} of the events."
+            )
+        else:
+            share = rivals["error"].iloc[0] / rivals.loc["Constant", "error"]
+            words += f"the squared error is {share:.0%} of a constant's."
+        if (better := rivals["excess"][rivals["excess"] < -2 * rivals["se"]]).size:
+            words += (
+                f" A simpler rival, “{better.idxmin()}”, has a clearly smaller squared error than "
+                "the search's least-squares fit: see the checks."
+            )
+        return words
 
     def _checks(self) -> Iterator[Block]:
         self._study.outcomes(None)
@@ -214,13 +236,14 @@ class StepwiseFit(Fit["AdaptiveStepwise"]):
         yield TableBlock(self._search.benchmarks(), caption)
 
     def _plots(self) -> dict[str, plots.Plot]:
-        shown = {"path": self._search._plots()["path"]}
-        if self._search.terms:
+        shown = {}
+        if self._search.terms():
             caption = (
                 "The effect of each term rising by one standard deviation, or from 0 to 1 for "
                 f"dummies, with {PROB:.0%} intervals given the search."
             )
             shown["effects"] = plots.Plot(self._plot_effects, caption)
+        shown["path"] = self._search._plots()["path"]
         if self._study.held.any() and self._study.binary:
             shown |= self._validation._plots()
         elif self._study.held.any():
@@ -229,7 +252,7 @@ class StepwiseFit(Fit["AdaptiveStepwise"]):
         return shown
 
     def _plot_effects(self, prob: float = PROB) -> plots.Figure:
-        x, names = self._search._fit.x[:, 1:], self._search.terms
+        x, names = self._search._fit.x[:, 1:], self._search.terms()
         variance = np.diag(np.atleast_2d(np.cov(x.T, aweights=self._study.response.weights)))
         size = np.where(np.isin(x, (0, 1)).all(axis=0), 1, np.sqrt(variance))
         table = self.summary("beta", prob=prob).iloc[1:].mul(size, axis=0).set_axis(names)
@@ -241,7 +264,7 @@ class StepwiseFit(Fit["AdaptiveStepwise"]):
 
     def _findings(self) -> Iterator[Finding]:
         study, found, rule = self._study, self._search, self.model._rule
-        count, y = len(found.terms), study.response.y
+        count, y = len(found.terms()), study.response.y
         if found._path.cut_short and rule.max_terms:
             message = f"The search was cut off at {count} terms, while candidates still passed."
             remedy = "Use a stricter threshold, or raise max_terms."
@@ -276,7 +299,7 @@ class StepwiseFit(Fit["AdaptiveStepwise"]):
         table, y, weights = self._study.outcomes(None)
         fitted, share = self._predicted(table)[:, 0], weights / weights.sum()
         excess = (y - fitted) ** 2 - (y - self._study.response.mean) ** 2
-        if self._search.terms and share @ excess >= 0:
+        if self._search.terms() and share @ excess >= 0:
             clear = share @ excess > 2 * np.linalg.norm(share * (excess - share @ excess))
             message = "On the held-out rows the fit has a larger squared error than a constant."
             remedy = "Look for outliers and drift, or use a stricter threshold."

@@ -42,7 +42,7 @@ class Rule:
     """What may enter, and when the search stops."""
 
     threshold: str = "adaptive"
-    alpha: float = 0.05
+    level: float = 0.95
     interactions: bool = True
     cov: str = "floored"
     max_terms: int = 100
@@ -50,7 +50,7 @@ class Rule:
 
     def __post_init__(self) -> None:
         options.choice("threshold", self.threshold, THRESHOLDS)
-        options.probability("alpha", self.alpha)
+        options.probability("level", self.level)
         options.flag("interactions", self.interactions)
         options.choice("cov", self.cov, ("floored", "conservative", "pooled"))
         options.integer("max_terms", self.max_terms, 0)
@@ -63,7 +63,7 @@ class Rule:
         """The |t| to pass among p candidates, with q terms in the model, the constant counted."""
         rank = min(q, p) if self.threshold in ("adaptive", "step_up") else 1
         if self.threshold in ("bonferroni", "step_up"):
-            return float(-special.ndtri(self.alpha * rank / (2 * p)))
+            return float(-special.ndtri((1 - self.level) * rank / (2 * p)))
         # Below AIC's √2 a term is expected to raise the error of prediction.
         return float(np.sqrt(2 * max(1, 0 if self.threshold == "aic" else np.log(p / rank))))
 

@@ -107,8 +107,8 @@ class Study:
             )
         self._classes = column.unique().tolist() if self.binary else []
         if self.binary:
-            self._event = event_value(column, event)
-            self.notes.append(f"The event is {self.name} = {quote(self._event)}.")
+            self.event = event_value(column, event)
+            self.notes.append(f"The event is {self.name} = {quote(self.event)}.")
         self._all = _, y, w = self.outcomes(table)
         if self.binary:
             refuse_leaks(self.table, y)
@@ -151,7 +151,7 @@ class Study:
         if self.binary:
             column, seen = own[self.name], self._classes
             require(column, column.isin(seen), f"must be one of {listing(seen)}", "Recode it")
-            y = (column == self._event).to_numpy(dtype=float)
+            y = (column == self.event).to_numpy(dtype=float)
         else:
             y = numbers(own, self.name)
         weights = np.ones(len(y))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from ....inference import plots
 
@@ -30,7 +30,7 @@ def path(table: pd.DataFrame) -> plots.Figure:
     if right.get_ylim()[1] > 1.2:  # One wild step must not flatten the rest.
         least = min(np.min(line.get_ydata()) for line in right.lines)
         right.set_ylim(least - 0.1 * (1 - least) - 0.002, 1 + 0.5 * (1 - least) + 0.002)
-    right.yaxis.set_major_formatter(PercentFormatter(1))
+    plots.in_percent(right.yaxis)
     for axis in (left, right):
         axis.axvline(stop + 0.5 * (axis is left), color=plots.GREY, linewidth=0.8, linestyle=":")
         axis.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -48,7 +48,7 @@ def bands(table: pd.DataFrame) -> plots.Figure:
     top = min(1, max(table["score"].max(), table["observed"].max()))
     axis.plot([0, top], [0, top], color=plots.GREY, linewidth=0.8, linestyle="--")
     axis.set(xlabel="Raw score", ylabel="Observed rate")
-    axis.yaxis.set_major_formatter(PercentFormatter(1))
+    plots.in_percent(axis.yaxis)
     return figure
 
 

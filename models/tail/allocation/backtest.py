@@ -60,7 +60,7 @@ class _Book(NamedTuple):
 
 
 def run_backtest(
-    model: "TailAllocation", rule: str, periods: int | None, run: Run
+    model: "TailAllocation", method: str, periods: int | None, run: Run
 ) -> "AllocationBacktest":
     rows, first = len(model._table), model._length - 1
     if rows - first < 3:
@@ -73,16 +73,16 @@ def run_backtest(
     size = 8 * (rows - first) * (len(STRATEGIES) + 1) * (len(model._assets) + 2)
     check_size("draw_bytes", size, "The backtest's weights", "Ask for fewer periods")
     decisions = thread_map(
-        lambda end: _decide(model, end, rule, run),
+        lambda end: _decide(model, end, method, run),
         range(first, rows),
         title="Backtest",
         cores=run.cores,
         progress=run.progress,
     )
-    return AllocationBacktest(model, decisions, rule, run.seed)
+    return AllocationBacktest(model, decisions, method, run.seed)
 
 
-def _decide(model: "TailAllocation", end: int, rule: str, run: Run) -> _Decision:
+def _decide(model: "TailAllocation", end: int, method: str, run: Run) -> _Decision:
     window, count = model._window(end), len(model._assets)
     weights, hedges, tau = np.zeros((len(STRATEGIES), count + 2)), np.zeros((1, count)), window.tau
     holding = dict(zip(STRATEGIES, weights, strict=True))
@@ -91,7 +91,7 @@ def _decide(model: "TailAllocation", end: int, rule: str, run: Run) -> _Decision
     if tau is None:
         weights[: len(GESTALTS), count] = 1
     else:
-        if rule == "classical":
+        if method == "classical":
             beta, mass = window.lasso(tau).adaptive[None, 1:], window.even
         else:
             own = replace(run, seed=int(run.rng("Window", end).integers(2**32)))
@@ -103,7 +103,7 @@ def _decide(model: "TailAllocation", end: int, rule: str, run: Run) -> _Decision
         for gestalt in GESTALTS:
             found = window.allocate(hedges, mass, gestalt)
             holding[gestalt][:count] = (
-                found.weights[0] if rule == "classical" else recommend(found.weights)
+                found.weights[0] if method == "classical" else recommend(found.weights)
             )
             fallbacks |= {name for name, share in found.fallbacks.items() if share > 0.5}
         held = holding[model._gestalt][None, :count]
@@ -153,16 +153,16 @@ class AllocationBacktest(plots.Plotted):
 
     Attributes
     ----------
-    rule
+    method
         "classical" or "posterior".
     hindsight
         Whether the model has the paper's timing, under which these results could not be traded.
     """
 
     def __init__(
-        self, model: "TailAllocation", decisions: list[_Decision], rule: str, seed: int
+        self, model: "TailAllocation", decisions: list[_Decision], method: str, seed: int
     ) -> None:
-        self.rule, self.hindsight = rule, model._hindsight
+        self.method, self.hindsight = method, model._hindsight
         self._model, self._seed = model, seed
         table, roles = model._table.tail(len(decisions)), model._roles
         bond, rate = (
@@ -273,7 +273,9 @@ class AllocationBacktest(plots.Plotted):
         """
         columns = ["rank", "tau", "size", "tail_return", "fallbacks"]
         table = self._facts.assign(size=self._hedges.sum(axis=1))
-        return self._marked(table.reindex(columns=columns + ["r_hat"] * (self.rule == "posterior")))
+        return self._marked(
+            table.reindex(columns=columns + ["r_hat"] * (self.method == "posterior"))
+        )
 
     def selection(self) -> pd.DataFrame:
         """Of the periods hedged at each level, the share with each satellite in the hedge set."""
@@ -335,7 +337,7 @@ class AllocationBacktest(plots.Plotted):
     def _title(self) -> str:
         timing = views.HINDSIGHT if self.hindsight else "Weights earn the next period's return."
         return (
-            f"Backtest of the {self.rule} rule over {len(self._dates):,} periods to "
+            f"Backtest of the {self.method} rule over {len(self._dates):,} periods to "
             f"{quote(self._dates[-1])}, at a cost of {100 * self._model._cost:g}% of value traded. "
             f"{timing}"
         )
@@ -346,11 +348,14 @@ class AllocationBacktest(plots.Plotted):
         gross, net = table.loc[gestalt, ["wealth_gross", "wealth_net"]]
         lower, upper = self.differences().loc[gestalt, ["wealth_lower", "wealth_upper"]]
         timing = "In hindsight, which could not have been traded" if self.hindsight else "As traded"
+        outcome = (
+            "did not pay" if upper < 0 else "paid" if lower > 0 else "made no clear difference"
+        )
         return (
-            f"{timing}, the {self.rule} {gestalt} rule turned 1 into {net:.3f} after costs "
-            f"({gross:.3f} before) over {len(self._dates):,} periods. Holding the core gave "
-            f"{table.loc['core', 'wealth_net']:.3f}. The {PROB:.0%} interval for the difference, "
-            f"{lower:.3f} to {upper:.3f}, {'includes' if lower <= 0 <= upper else 'excludes'} zero."
+            f"{timing}, switching {outcome}. The {self.method} {gestalt} rule turned 1 into "
+            f"{net:.3f} after costs ({gross:.3f} before) over {len(self._dates):,} periods, where "
+            f"holding the core gave {table.loc['core', 'wealth_net']:.3f}. The {PROB:.0%} interval "
+            f"for the difference is {lower:.3f} to {upper:.3f}."
         )
 
     def _blocks(self) -> Iterator[Block]:
@@ -374,6 +379,8 @@ class AllocationBacktest(plots.Plotted):
             yield f"Of {self._facts['tau'].count()} hedged periods, fallbacks were needed: {used}."
 
     def _plots(self) -> dict[str, plots.Plot]:
+        color = plots.ORANGE if self.method == "classical" else plots.BLUE
+
         def both() -> dict[str, pd.DataFrame]:
             return {"Before costs": self.wealth(net=False), "After costs": self.wealth()}
 
@@ -381,7 +388,7 @@ class AllocationBacktest(plots.Plotted):
             tables = {
                 name: -x.apply(lambda w: _drawdown(w.to_numpy())) for name, x in both().items()
             }
-            return views.paths(tables, "Fall from the peak", percent=True)
+            return views.paths(tables, "Fall from the peak", color, percent=True)
 
         def timings() -> plots.Figure:
             dates = self._dates[1 - self._skipped :]
@@ -391,14 +398,14 @@ class AllocationBacktest(plots.Plotted):
                 .iloc[:, : len(GESTALTS) + 1]
                 for title, hindsight in (("Tradable", False), ("Hindsight: not tradable", True))
             }
-            return views.paths(tables, "Wealth after costs")
+            return views.paths(tables, "Wealth after costs, from 1", color)
 
         found = {
-            "wealth": lambda: views.paths(both(), "Wealth"),
+            "wealth": lambda: views.paths(both(), "Wealth, from 1", color),
             "drawdown": drawdown,
             "timings": timings,
-            "selection": lambda: views.shares(self.selection(), "Share of the level's periods"),
-            "sizes": lambda: views.sizes(self.sizes()),
+            "selection": lambda: views.shares(self.selection(), "Share of periods", color),
+            "sizes": lambda: views.sizes(self.sizes(), color),
         }
         made = {kind: plots.Plot(found[kind], caption) for kind, caption in CAPTIONS.items()}
         return views.stamped(made, self.hindsight)

@@ -85,6 +85,10 @@ class AdaptiveLassoRule(Classical):
         return views.marked(table, self._model._hindsight)
 
     def _details(self) -> Iterator[Block]:
+        yield (
+            "Above, the posterior's tail_return and basket_var are means over each draw's own "
+            "basket, so they differ from those of the one recommended basket in the answer."
+        )
         table = self.coefficients().iloc[1:]
         if (hedging := (table < 0).any(axis=1)).any():
             yield TableBlock(

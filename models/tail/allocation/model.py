@@ -90,6 +90,16 @@ class TailAllocation(Model[AllocationFit]):
             "GARCH and DCC target the window's moments. Correlation falls back to a constant, and "
             "the VaR to a Gaussian one, where the estimate is unusable.",
         ),
+        coverage=(
+            "In simulations, 90% intervals for basket_var were too wide, since each draw has its "
+            "own basket: they held the truth 97 to 100% of the time. So did those for slopes of "
+            "zero.",
+            "With three tail points and 100 satellites a real hedge was often missed, and "
+            "intervals for its slope, the intercept and the tail return held the truth 63 to 71% "
+            "of the time.",
+            "Intervals for the recommended basket take its weights as given; their coverage has "
+            "not been measured.",
+        ),
         engines={
             "gibbs": Engine(
                 "Collapsed Gibbs steps add, delete and swap satellites. Each draw is then "
@@ -213,7 +223,7 @@ class TailAllocation(Model[AllocationFit]):
 
     def backtest(
         self,
-        rule: str = "classical",
+        method: str = "classical",
         *,
         periods: int | None = None,
         draws: int = 250,
@@ -225,7 +235,7 @@ class TailAllocation(Model[AllocationFit]):
 
         Parameters
         ----------
-        rule
+        method
             "classical" for the adaptive lasso, or "posterior" for the recommended weights.
         periods
             Book only this many of the latest periods.
@@ -234,7 +244,7 @@ class TailAllocation(Model[AllocationFit]):
         seed
             For the posterior rule, and for the bootstrap of differences.
         """
-        options.choice("rule", rule, ("classical", "posterior"))
+        options.choice("method", method, ("classical", "posterior"))
         run = Run(
             seed=options.integer("seed", seed, 0),
             engine="gibbs",
@@ -246,7 +256,12 @@ class TailAllocation(Model[AllocationFit]):
             progress=options.flag("progress", progress),
         )
         periods = None if periods is None else options.integer("periods", periods, 2)
-        return run_backtest(self, rule, periods, run)
+        return run_backtest(self, method, periods, run)
+
+    def excluded(self) -> pd.DataFrame:
+        """The satellites that the latest window's screen leaves out, each with its `reason`."""
+        table = pd.DataFrame({"reason": self._latest.faults}, self._assets.rename("asset"))
+        return table[table["reason"] != ""]
 
     def to_pymc(self, assets: Sequence[str] | None = None) -> Any:
         """The selection regression with a fixed set of satellites, all of them in the slab.

@@ -14,7 +14,7 @@ from ....inference.diagnostics import Finding
 from ....inference.draws import PROB, dataset, interval, stacked
 from ....inference.fit import Fit
 from ....inference.loo import Pointwise
-from ....inference.plots import BLUE, Figure, Plot
+from ....inference.plots import BLUE, Figure, Plot, percent
 from ....inference.report.blocks import Block, TableBlock
 from . import decision, views
 from .backtest import CAPTIONS, AllocationBacktest
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _REPORTED_PERIODS = 520
 _FEW_TAIL_POINTS = 10
+_ENDS = {f"{name}_{end}": end for name in ("tail_return", "var") for end in ("lower", "upper")}
 
 
 class AllocationFit(Fit["TailAllocation"]):
@@ -134,12 +135,14 @@ class AllocationFit(Fit["TailAllocation"]):
         model, window = self.model, self.model._latest
         if model._hindsight:
             yield Finding("caution", "hindsight", views.HINDSIGHT, 'Use timing="forecast".')
-        if left := list(model._assets.delete(window.eligible)):
+        if left := list(model.excluded().index):
             message = (
                 f"{len(left)} satellites are constant, duplicates or beyond largest_return in the "
                 f"latest window, and were left out: {listing(left, 6)}."
             )
-            yield Finding("caution", "screen", message, "Check their data.")
+            yield Finding(
+                "caution", "screen", message, "See model.excluded(), and check their data."
+            )
         for message in model._doubts:
             if "misaligned" in message:
                 yield Finding("caution", "dates", message, "Shift one of them if not.")
@@ -147,8 +150,7 @@ class AllocationFit(Fit["TailAllocation"]):
             message = (
                 f"At tau={listing(thin)} the window holds fewer than {_FEW_TAIL_POINTS} tail "
                 f"points ({thin[0] * model._length:.3g} at the lowest). A real hedge can be missed "
-                "there: with 3 points and 100 satellites, 90% intervals for its slope and tail "
-                "return covered 63% to 69% in simulation."
+                "there."
             )
             yield Finding("caution", "tail points", message, "Use a longer window.")
         capped = (np.count_nonzero(self._draws("beta"), axis=2) >= window.most).mean(axis=0)
@@ -208,21 +210,40 @@ class AllocationFit(Fit["TailAllocation"]):
     def _headline(self) -> TableBlock:
         return TableBlock(self.allocation(), decision.in_words(self.model))
 
+    def _holding(self) -> str:
+        if (k := decision.position(self.model, None)) is None:
+            return ""
+        held, none = self._recommended[k], self._draws("cash")[:, k].mean()
+        largest = ""
+        if held.any():
+            name = self.model._assets[held.argmax()]
+            largest = f", and its largest satellite is {name}, at {held.max():.0%}"
+        return (
+            f"It is {max(1 - held.sum(), 0):.0%} in cash{largest}. The chance that no hedge exists "
+            f"is {none:.0%}."
+        )
+
     def _answer(self) -> Iterator[Block]:
         model = self.model
-        yield self._headline()
+        yield f"{decision.in_words(model)} {self._holding()}".strip()
         if self._can_backtest:
             yield self._backtest._verdict()
+        caption = (
+            "Today's holding. weight is the recommendation; mean, lower and upper describe the "
+            "weights of single draws; probability is that of being a hedge, or for cash of none."
+        )
+        yield TableBlock(self.allocation(), caption)
         table = self.baskets().rename_axis(columns=None)
         yield TableBlock(
-            table.iloc[:, :6],
+            table.iloc[:, :6].rename(columns=_ENDS),
             f"The recommended {model._gestalt} basket at each level, and its mean return in the "
             f"core's worst periods, with {PROB:.0%} intervals. In-sample: they also chose it.",
         )
         yield TableBlock(
-            table.iloc[:, 6:],
-            f"Its {100 * model._rules.level:g}% VaR for one period, also in-sample. var_gaussian "
-            "is the share of draws whose Cornish-Fisher expansion was not monotone.",
+            table.iloc[:, 6:].rename(columns=_ENDS),
+            f"Its {percent(model._rules.level)} VaR for one period, as a loss from the mean, and "
+            "also in-sample. var_gaussian is the share of draws whose Cornish-Fisher expansion "
+            "was not monotone.",
         )
         if model._gestalt == "basic":
             yield "The DCC parameters are fitted once at each level and held fixed across draws."
@@ -232,10 +253,6 @@ class AllocationFit(Fit["TailAllocation"]):
                 yield f"Fallbacks among the baskets drawn at tau={tau:g}: {used}."
 
     def _checks(self) -> Iterator[Block]:
-        yield (
-            "In simulation, 90% intervals for basket_var cover 97% or more: they are on the wide "
-            "side, because each draw has its own basket."
-        )
         if self._can_backtest:
             yield from self._backtest._blocks()
         else:
@@ -259,7 +276,7 @@ class AllocationFit(Fit["TailAllocation"]):
         found = {
             "weights": Plot(weights, "The recommended weights, and how much single draws vary."),
             "hedges": Plot(
-                lambda: views.shares(self.hedge_probabilities(), "P(β < 0)"),
+                lambda: views.shares(self.hedge_probabilities(), "Probability of a negative slope"),
                 "The probability of a negative slope, for the leading satellites.",
             ),
             "payoff": Plot(

@@ -66,14 +66,21 @@ class Window:
         return np.asarray(np.expm1(self.satellites))
 
     @cached_property
-    def eligible(self) -> np.ndarray:
-        """The positions of the satellites that pass the screen within this window."""
+    def faults(self) -> np.ndarray:
+        """Why each satellite fails the screen within this window; empty text if it passes."""
         x = self.satellites
-        passed = (originals(x) == np.arange(x.shape[1])) & (np.ptp(x, axis=0) > 0)
-        passed &= (x != self.core[:, None]).any(axis=0)
-        return np.flatnonzero(
-            passed & (np.abs(x).max(axis=0) <= (self.rules.largest_return or np.inf))
-        )
+        tests = {
+            "constant in the window": np.ptp(x, axis=0) == 0,
+            "a duplicate of the core": (x == self.core[:, None]).all(axis=0),
+            "a duplicate of another satellite": originals(x) != np.arange(x.shape[1]),
+            "beyond largest_return": np.abs(x).max(axis=0) > (self.rules.largest_return or np.inf),
+        }
+        return np.select(list(tests.values()), list(tests), "")
+
+    @cached_property
+    def eligible(self) -> np.ndarray:
+        """The positions of the satellites that pass the screen."""
+        return np.flatnonzero(self.faults == "")
 
     @property
     def most(self) -> int:

@@ -57,20 +57,16 @@ class ClassicalCoVaR(Classical):
         table = wald_table(labels, self._fit.beta[active], se, prob)
         if not self._window.dated:
             return table
-        names, se = ["covar", "delta_covar"], np.r_[self._se(self._scenarios[:1]), np.nan]
-        return pd.concat([wald_table(names, self.risk()[names], se, prob), table])
+        return pd.concat([self.risk(prob=prob).loc[["covar", "delta_covar"]], table])
 
-    def risk(self) -> pd.Series:
-        """The target's own VaR, CoVaR, ΔCoVaR, and the linear lasso's CoVaR."""
+    def risk(self, *, prob: float = PROB) -> pd.DataFrame:
+        """The target's own VaR, CoVaR, ΔCoVaR, and the linear lasso's CoVaR.
+
+        Only CoVaR has a standard error.
+        """
         self._model._require_dates("CoVaR")
-        stress, calm = self._fit.predict(self._scenarios).value
-        figures = {
-            "var": self._quantiles(self._model._method.tau, np.zeros(1, int))[0],
-            "covar": stress,
-            "delta_covar": stress - calm,
-            "covar_linear": self._linear.predict(self._scenarios[0]).value[0],
-        }
-        return pd.Series(figures, name=self._window.on)
+        se = [np.nan, self._se(self._scenarios[:1])[0], np.nan, np.nan]
+        return wald_table(list(self._figures), list(self._figures.values()), se, prob)
 
     def predict(
         self, data: Table | None = None, *, others: str | None = None, prob: float = PROB
@@ -89,6 +85,16 @@ class ClassicalCoVaR(Classical):
             warn("MACE selected no term, so its curve is a constant.", FitWarning)
         elif not self.converged and self._fit.passes > 1:
             warn(f"MACE still moved after {self._fit.passes} passes. Raise max_iter.", FitWarning)
+
+    @cached_property
+    def _figures(self) -> dict[str, float]:
+        stress, calm = self._fit.predict(self._scenarios).value
+        return {
+            "var": self._quantiles(self._model._method.tau, np.zeros(1, int))[0],
+            "covar": stress,
+            "delta_covar": stress - calm,
+            "covar_linear": self._linear.predict(self._scenarios[0]).value[0],
+        }
 
     @cached_property
     def _linear(self) -> IndexFit:
@@ -129,7 +135,7 @@ class ClassicalCoVaR(Classical):
     def _record(self) -> dict[str, Any]:
         """One date of a rolling run."""
         realised = self._window.realised
-        figures = {**self.risk(), "terms": float(np.count_nonzero(self.beta))}
+        figures = {**self._figures, "terms": float(np.count_nonzero(self.beta))}
         for name, fit in (("realised", self._fit), ("realised_linear", self._linear)):
             row = np.where(fit.beta != 0, realised, 0)
             figures[name] = fit.predict(row).value[0] if np.isfinite(row).all() else np.nan
@@ -146,7 +152,7 @@ class ClassicalCoVaR(Classical):
         )
         if self._window.dated:
             caption = "The classical figures. covar_linear is the linear lasso's CoVaR."
-            yield TableBlock(self.risk().to_frame("estimate"), caption)
+            yield TableBlock(self.risk()[["estimate"]], caption)
         yield self._plots()["link"]
 
     def _plots(self) -> dict[str, plots.Plot]:
@@ -164,12 +170,16 @@ class ClassicalCoVaR(Classical):
         level, se = fit.link(grid * unit)[0], fit.link_se(grid * unit)[0]
         band = wald_table(list(grid), level, se, prob)[["estimate", "lower", "upper"]]
         curve = self._model._curve_name
-        return views.link(fit.index / unit, self._window.y, band, marks, curve, prob, plots.ORANGE)
+        return views.link(
+            fit.index / unit, self._window.labelled, band, marks, curve, prob, plots.ORANGE
+        )
 
     def _plot_loadings(self, prob: float = PROB) -> plots.Figure:
         table = self.summary(prob=prob).filter(like="beta[", axis=0).rename(lambda name: name[5:-1])
         figure, (axis,) = plots.panels(height=1.2 + 0.24 * len(table))
         plots.forest(axis, {"MACE": table}, "estimate")
+        for mark in (*axis.lines, *axis.collections):
+            mark.set_color(plots.ORANGE)
         axis.axvline(0, color=plots.GREY, linewidth=0.8)
         axis.set_xlabel(f"Loading, with its {prob:.0%} interval")
         return figure

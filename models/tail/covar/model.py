@@ -20,19 +20,20 @@ from ....datasets import options
 from ....datasets.errors import InputError, NotApplicableError, listing, quote, unknown, warn
 from ....datasets.sizes import check_size
 from ....datasets.tables import Table, as_table, numbers
-from ....inference.jobs.runner import run_job
-from ....inference.jobs.splits import Splits
 from ....inference.protocol import About, Engine, Run, Sample
 from ....inference.threads import one_blas_thread
 from ...base import Model, Truth
 from ...formula import Design
 from ...priors import Priors, resolve_priors
-from ..single_index.checks import check_distinct, check_tail_points, rolling_settings
+from ..single_index.checks import check_distinct, check_tail_points
+from ..single_index.dates import dated_numbers
 from ..single_index.mace import Method
+from ..single_index.priors import default_priors
 from ..single_index.pymc_form import add_index_model
+from ..single_index.rolling import roll
 from . import sampling, simulate
 from .classical import ClassicalCoVaR
-from .panel import Panel, Window, dated_numbers
+from .panel import Panel, Window
 from .results import CoVaRFit
 from .rolling import RollingCoVaR, one_date
 
@@ -64,7 +65,7 @@ class SingleIndexCoVaR(Model[CoVaRFit]):
     loss
         "quantile", "expectile", "composite" or "l1_l2". The last two fit the centre, and shift it
         by the residuals' `tau` quantile.
-    quantiles, weights
+    quantiles, weighting
         The number of composite levels; "equal" or "optimal" weights for those two losses.
     shrinkage, penalty
         For `classical`: "lasso", "scad" or "adaptive"; and λ, or "sic" or "gacv" to choose it.
@@ -94,6 +95,12 @@ class SingleIndexCoVaR(Model[CoVaRFit]):
             "The bandwidth has a nearest-neighbour floor, and the link is linear beyond the data.",
             "The posterior is not in the paper. It has a spline link and a spike-and-slab index.",
         ),
+        coverage=(
+            "With about six tail points the intervals are too wide: in simulations, 90% intervals "
+            "held the true CoVaR 97% of the time, ΔCoVaR 99% and the real drivers' loadings 96%.",
+            "With more firms than rows, those for CoVaR and ΔCoVaR held it 98 to 100% of the time, "
+            "but those for the real drivers' loadings only 74%.",
+        ),
         engines={
             "gibbs": Engine(
                 "Metropolis-within-Gibbs over the terms, the index and the spline link, from "
@@ -116,7 +123,7 @@ class SingleIndexCoVaR(Model[CoVaRFit]):
         timing: str = "forecast",
         loss: str = "quantile",
         quantiles: int = 9,
-        weights: str = "equal",
+        weighting: str = "equal",
         shrinkage: str = "lasso",
         penalty: str | float = "sic",
         bandwidth: str | float = "plugin",
@@ -137,7 +144,7 @@ class SingleIndexCoVaR(Model[CoVaRFit]):
             max_iter=max_iter,
             standardise=standardise,
             quantiles=quantiles,
-            weights=weights,
+            weighting=weighting,
         )
         if not isinstance(target, str):
             raise InputError(
@@ -162,7 +169,7 @@ class SingleIndexCoVaR(Model[CoVaRFit]):
             if missing != "raise":
                 raise InputError("missing applies to a formula. Firms with gaps leave a window.")
             window = options.integer("window", _WINDOW if window is None else window, _FEWEST_ROWS)
-            data, notes = dated_numbers(data, date, "data")
+            data, notes = dated_numbers(data, date, "data", main=True)
             if macro is not None:
                 macro = dated_numbers(macro, date, "macro")[0]
             self._panel = Panel(target, data, macro, lagged, window, looks_ahead)
@@ -177,7 +184,7 @@ class SingleIndexCoVaR(Model[CoVaRFit]):
         arguments = {"target": target, "data": data, "macro": macro, "lagged": lagged}
         arguments |= {"window": window, "on": on, "timing": timing, **asdict(self._method)}
         arguments |= {"date": None, "missing": missing}
-        defaults = sampling.default_priors(terms, self._window.dated)
+        defaults = default_priors(terms, 1.0, dated=self._window.dated)
         super().__init__(arguments, resolve_priors(defaults, priors), notes)
 
     def _regression(self) -> Window:
@@ -213,15 +220,15 @@ class SingleIndexCoVaR(Model[CoVaRFit]):
         p: int = 10,
         active: int = 3,
         noise: float = 0.5,
-        spread: float = 0.0,
+        heteroscedasticity: float = 0.0,
         tau: float = 0.05,
         **settings: Any,
     ) -> tuple[Self, Truth]:
         """`n` rows of `p` predictors, the first `active` of which have equal weights.
 
         The "panel" has correlated firms, one state and a bent link; its errors have the standard
-        deviation `noise * exp(-spread * index)`. "model1" to "model3" are the paper's regressions,
-        there with `n=100, active=5, noise=0.1`. Other `settings` go to the constructor.
+        deviation `noise * exp(-heteroscedasticity * index)`. "model1" to "model3" are the paper's
+        regressions, there with `n=100, active=5, noise=0.1`. `settings` go to the constructor.
         """
         rng = np.random.default_rng(options.integer("seed", seed, 0))
         n, active = options.integer("n", n, _FEWEST_ROWS), options.integer("active", active)
@@ -229,7 +236,8 @@ class SingleIndexCoVaR(Model[CoVaRFit]):
         if options.choice("design", design, ("panel", *simulate.LINKS)) != "panel":
             table, truth = simulate.regression(rng, design, *sizes)
             return cls("y ~ .", table, tau=tau, **settings), truth
-        tau, spread = options.probability("tau", tau), options.number("spread", spread)
+        tau = options.probability("tau", tau)
+        spread = options.number("heteroscedasticity", heteroscedasticity)
         returns, macro, truth = simulate.panel(rng, *sizes, tau, spread)
         return cls("target", returns, macro, tau=tau, window=n, **settings), truth
 
@@ -262,13 +270,19 @@ class SingleIndexCoVaR(Model[CoVaRFit]):
         seed, workers, checkpoint, progress
             As in `riskzoo.run`. With a `checkpoint` folder, a stopped run resumes.
         """
-        dates = self._require_dates("rolling run").between(start, end)
-        dates = dates[:: options.integer("step", step)].rename("date")
-        settings = rolling_settings(method, fit)
-        splits = Splits(dates, {"dates": dates}, pd.DataFrame(), lambda *_: ([], []))
-        job = partial(one_date, self, settings)
-        results = run_job(job, splits, seed, workers, checkpoint, progress)
-        return RollingCoVaR(self, results, posterior=settings is not None)
+        targets, running = (
+            self._require_dates("rolling run").targets,
+            (seed, workers, checkpoint, progress),
+        )
+        results = roll(partial(one_date, self), targets, (start, end, step), method, fit, running)
+        return RollingCoVaR(self, results, posterior=method == "posterior")
+
+    def excluded(self) -> pd.DataFrame:
+        """The firms that the target date's window leaves out, each with its `reason`."""
+        window = self._window
+        self._require_dates("firms to leave out")
+        firms = self._arguments["data"].columns.drop([window.y.name, *window.firms])
+        return pd.DataFrame({"reason": "a gap in the window"}, firms.rename("firm"))
 
     def to_pymc(self, terms: Sequence[str] | None = None) -> Any:
         """The posterior on a fixed set of `terms`, by default MACE's, on standardised data.
@@ -345,6 +359,8 @@ class SingleIndexCoVaR(Model[CoVaRFit]):
         for name in table.select_dtypes("number"):  # A mistyped name must not pass as left out.
             if name not in window.terms and name not in self._arguments["data"]:
                 raise unknown("term", name, window.terms)
+        if (ignored := self.excluded().index.intersection(table.columns)).size:
+            warn(f"The window leaves out {listing(ignored)}, so those returns are ignored.")
         x = np.tile(window.scenario(np.full(len(window.firms), np.nan)), (len(table), 1))
         given = window.terms.isin(table.columns)
         if not given.any():

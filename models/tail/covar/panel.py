@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ....datasets.errors import InputError, listing, quote, warn
-from ....datasets.series import as_dated, check_returns, following
-from ....datasets.tables import Table, as_table, get_column, numbers, require
-from ..single_index.checks import check_distinct, known_states
+from ....datasets.series import check_returns
+from ....datasets.tables import get_column, require
+from ..single_index.checks import check_distinct, check_states
+from ..single_index.dates import between, known_states, next_date
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,11 @@ class Window:
     @property
     def terms(self) -> pd.Index:
         return self.x.columns
+
+    @property
+    def labelled(self) -> pd.Series:
+        """The response, named for a plot's axis."""
+        return self.y.rename(f"Log return of {self.y.name}") if self.dated else self.y
 
     @property
     def states(self) -> np.ndarray:
@@ -59,13 +65,6 @@ class Window:
         return np.concatenate([returns, now], axis=-1)
 
 
-def dated_numbers(data: Table, date: str | None, name: str) -> tuple[pd.DataFrame, list[str]]:
-    table = as_table(data, name)
-    table, notes = as_dated(table, date if name == "data" or date in table else None, name=name)
-    values = {column: numbers(table, column, gaps=True) for column in table}
-    return pd.DataFrame(values, index=table.index), notes
-
-
 class Panel:
     """Returns beside the states known before them, with a last row for the date to come."""
 
@@ -88,14 +87,10 @@ class Panel:
             if (both := macro.columns.intersection(returns.columns)).size:
                 raise InputError(f"data and macro both hold {listing(both)}. Rename or drop one.")
             states, ahead = known_states(returns.index, macro, lagged)
-        if window < 3 * (states.shape[1] + 1):
-            raise InputError(
-                f"window={window} is too short to regress each VaR on {states.shape[1]} macro "
-                f"series. Use fewer series, or {3 * (states.shape[1] + 1)} rows or more."
-            )
+        check_states(window, states.shape[1])
         table = pd.concat([returns.loc[states.index], states], axis=1)
         if ahead is not None and not looks_ahead:
-            last = pd.DataFrame([ahead.reindex(table.columns)], index=_next_date(returns.index))
+            last = pd.DataFrame([ahead.reindex(table.columns)], index=next_date(returns.index))
             table = pd.concat([table, last])
         if len(table) <= window:
             raise InputError(
@@ -106,9 +101,6 @@ class Panel:
         self._table, self._target, self._window, self._ahead = table, target, window, looks_ahead
         self._firms, self._states = returns.columns.drop(target), list(states.columns)
         self.targets = table.index[window:]
-
-    def between(self, start: Any, end: Any) -> pd.Index:
-        return between(self.targets, start, end)
 
     def window(self, on: Any = None) -> Window:
         """The sample for a target date, by default the last. Firms with gaps in it are left out."""
@@ -135,23 +127,3 @@ class Panel:
             warn(notes[0])
         x = sample[firms + self._states]
         return Window(sample[self._target], x, firms, found[0], outcome, notes)
-
-
-def between(dates: pd.Index, start: Any, end: Any) -> pd.Index:
-    """The dates from `start` to `end`, either of which may be None."""
-    span = f"The target dates run from {quote(dates[0])} to {quote(dates[-1])}."
-    asked = quote(start) if start is end else f"{quote(start)} to {quote(end)}"
-    try:
-        found = dates[dates.slice_indexer(start, end)]
-    except (KeyError, TypeError, ValueError):
-        raise InputError(f"{asked} cannot be read as dates. {span}") from None
-    if found.empty:
-        raise InputError(f"There is no target date in {asked}. {span}")
-    return found
-
-
-def _next_date(dates: pd.Index) -> pd.Index:
-    try:
-        return following(dates[-30:], 1)
-    except InputError:  # Uneven dates: only the label depends on the step.
-        return dates[-1:] + (dates[1:] - dates[:-1]).median()

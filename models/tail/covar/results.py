@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special, stats
+from scipy import stats
 
 from ....datasets.errors import quote
 from ....datasets.tables import Table
@@ -18,10 +18,11 @@ from ....inference.draws import PROB, dataset, describe, interval, stacked
 from ....inference.fit import Fit
 from ....inference.loo import Pointwise
 from ....inference.losses import Loss
-from ....inference.report.blocks import Block, TableBlock
+from ....inference.report.blocks import Block, TableBlock, cell
+from ..single_index.checks import window_findings
 from ..single_index.criteria import CENTRAL
 from ..single_index.mace import Scaled
-from ..single_index.posterior import IndexDraws
+from ..single_index.posterior import IndexDraws, left_out
 from ..single_index.spline import natural_spline
 from . import views
 from .panel import Window
@@ -60,7 +61,7 @@ class CoVaRFit(Fit[Any]):
         """
         gradient, window = stacked(self.posterior["gradient"]), self._window
         lower, upper = interval(gradient, prob)
-        columns = {name: stacked(self.posterior[name]).mean(0) for name in ("inclusion", "beta")}
+        columns = {"inclusion": self._inclusion, "beta": stacked(self.posterior["beta"]).mean(0)}
         columns |= {"gradient": gradient.mean(axis=0), "lower": lower, "upper": upper}
         table = pd.DataFrame(columns, index=window.terms.rename("term"))
         if window.dated:
@@ -102,6 +103,10 @@ class CoVaRFit(Fit[Any]):
         return self.model._window
 
     @cached_property
+    def _inclusion(self) -> np.ndarray:
+        return np.asarray(stacked(self.posterior["gamma"]).mean(axis=0))
+
+    @cached_property
     def _draws(self) -> IndexDraws:
         data = Scaled.of(self._window.x.to_numpy(), self._window.y.to_numpy())
         beta, link, bend = (
@@ -131,7 +136,7 @@ class CoVaRFit(Fit[Any]):
                 f"{name}_lower": row["lower"],
                 f"{name}_upper": row["upper"],
             }
-        selected = pd.Series(stacked(self.posterior["inclusion"]).mean(axis=0), self._window.terms)
+        selected = pd.Series(self._inclusion, self._window.terms)
         known = np.isfinite(realised).all()
         figures |= {
             "realised": self._draws.predict(realised).value.mean() if known else np.nan,
@@ -144,7 +149,7 @@ class CoVaRFit(Fit[Any]):
     def _monitored(self) -> xr.Dataset:
         """Quantities that are free of the index's sign."""
         window, posterior, draws = self._window, self.posterior, self._draws
-        leading = np.argsort(-stacked(posterior["inclusion"]).mean(axis=0), kind="stable")[:5]
+        leading = np.argsort(-self._inclusion, kind="stable")[:5]
         order = np.argsort(draws.data.x @ draws.direction.mean(axis=(0, 1)), kind="stable")
         rows = order[np.linspace(0, len(order) - 1, 7).astype(int)]
         found: Any = {"fitted": (["row"], draws.values(window.x.to_numpy()[rows]))}
@@ -155,24 +160,20 @@ class CoVaRFit(Fit[Any]):
             return watched
         # The VaRs' independent draws would hide slow mixing, so CoVaR is also watched without them.
         fixed = draws.predict(self._scenario("var").mean(axis=(0, 1))).value
-        watched["covar_at_mean_vars"] = ("chain", "draw"), fixed
+        watched["covar_at_mean_var"] = ("chain", "draw"), fixed
         return watched.assign({name: posterior[name] for name in ("covar", "delta_covar")})
 
     def _findings(self) -> Iterator[Finding]:
         model, method = self.model, self.model._method
-        if model._thin_tail:
-            message, remedy = model._thin_tail.split(". ", 1)
-            yield Finding("caution", "tail points", f"{message}. The priors matter.", remedy)
-        if model._arguments["timing"] == "paper":
-            message = "The target date is inside the fitted window, so this is no forecast."
-            yield Finding("caution", "look-ahead", message, 'Use timing="forecast" to set limits.')
+        absent = model.excluded().index if self._window.dated else []
+        yield from window_findings(model._thin_tail, model._arguments["timing"] == "paper", absent)
         if self._window.dated and self._outside > 0.5:
             message = (
                 f"In {self._outside:.0%} of the draws the stress scenario lies beyond every fitted "
                 "day, so CoVaR rests on the link's extension."
             )
             yield Finding("caution", "extrapolation", message, "Use a longer window.")
-        inclusion = stacked(self.posterior["inclusion"]).mean(axis=0)
+        inclusion = self._inclusion
         if (best := inclusion.max()) < 0.5:
             message = (
                 f"No term has an inclusion probability above {best:.0%}: either none matters, or "
@@ -181,11 +182,7 @@ class CoVaRFit(Fit[Any]):
             remedy = "Rely on the curve and its intervals, not on the ranking of drivers."
             yield Finding("caution", "weak identification", message, remedy)
         elif 2 * len(inclusion) > len(self._window.y) and inclusion[inclusion < 0.5].sum() > 1:
-            message = (
-                "With so many terms for these rows, a real driver can be missed. In simulations "
-                "with 120 firms and 100 rows, 90% intervals held the real drivers' loadings 74% of "
-                "the time; the intervals of CoVaR were unharmed."
-            )
+            message = "With so many terms for these rows, a real driver can be missed."
             remedy = "Do not read a low probability of inclusion as no effect."
             yield Finding("caution", "many terms", message, remedy)
         if method.loss == "expectile" and self._window.dated:
@@ -223,25 +220,38 @@ class CoVaRFit(Fit[Any]):
         return TableBlock(table, caption, rows=int(shown))
 
     def _answer(self) -> Iterator[Block]:
+        window, curve, chances = self._window, self.model._curve_name, self.drivers()["inclusion"]
+        drivers = "No single driver is more likely in than out."
+        if (likely := chances[chances > 0.5]).size:
+            named = ", ".join(f"{name} ({chance:.0%})" for name, chance in likely.head(5).items())
+            more = f", and {likely.size - 5} more" * (likely.size > 5)
+            drivers = f"Its likely drivers, with their probabilities: {named}{more}."
+        if not window.dated:
+            yield f"The {curve} of {window.y.name} follows an index of the predictors. {drivers}"
+            yield self._headline()
+            return
+        risk, dates = self.risk().map(cell), window.y.index
+        yield (
+            f"On {quote(window.on)}, the {curve} of {window.y.name}'s log return is "
+            f"{risk.loc['covar', 'mean']} ({risk.loc['covar', 'lower']} to "
+            f"{risk.loc['covar', 'upper']}) if all other firms are at their VaRs. Its own VaR is "
+            f"{risk.loc['var', 'mean']}. {drivers}"
+        )
         yield self._headline()
-        if self._window.dated:
-            dates = self._window.y.index
-            yield (
-                f"Fitted to {len(dates)} rows, from {quote(dates[0])} to {quote(dates[-1])}. All "
-                "firms at their VaRs at once is a stress scenario, so CoVaR has no nominal breach "
-                "rate. Drivers are same-day associations, not causes."
-            )
-            yield self._drivers_block()
+        yield (
+            f"Fitted to {len(dates)} rows, from {quote(dates[0])} to {quote(dates[-1])}. All "
+            "firms at their VaRs at once is a stress scenario, so CoVaR has no nominal breach "
+            "rate. Drivers are same-day associations, not causes."
+        )
+        yield self._drivers_block()
 
     def _checks(self) -> Iterator[Block]:
         y, tau = self._window.y.to_numpy(), self.model._method.tau
         rows = np.linspace(0, len(y) - 1, min(len(y), _MOST_CHECKED)).astype(int)
         fitted = self._draws.values(self._window.x.to_numpy()[rows]).reshape(-1, len(rows))
-        logs = -self._log_likelihood(rows).reshape(fitted.shape)
-        weights = np.minimum(special.softmax(logs, axis=0), len(logs) ** -0.5)
         curves = {
             "in sample": fitted.mean(axis=0),
-            "each row left out": np.average(fitted, axis=0, weights=weights),
+            "each row left out": left_out(fitted, self._log_likelihood(rows)),
             "constant quantile": np.quantile(y, tau),
         }
         gaps = pd.DataFrame({name: y[rows] - curve for name, curve in curves.items()})
@@ -306,7 +316,9 @@ class CoVaRFit(Fit[Any]):
         grid = views.grid(u, marks)
         curve = draws.curve(grid)[0].reshape(-1, len(grid))
         band = pd.DataFrame(np.vstack([curve.mean(axis=0), interval(curve, prob)]).T, index=grid)
-        return views.link(u, self._window.y, band, marks, self.model._curve_name, prob, plots.BLUE)
+        return views.link(
+            u, self._window.labelled, band, marks, self.model._curve_name, prob, plots.BLUE
+        )
 
     def _plot_loadings(self, count: int = _SHOWN, prob: float = PROB) -> plots.Figure:
         inclusion = self.drivers()["inclusion"].head(count)

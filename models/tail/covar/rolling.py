@@ -9,19 +9,19 @@ from scipy import special, stats
 
 from ....datasets.errors import InputError, quote
 from ....inference import plots
-from ....inference.backtest import Backtest, backtest
+from ....inference.backtest import Backtest
 from ....inference.jobs.runner import Results
 from ....inference.jobs.splits import Task
 from ....inference.report.blocks import TableBlock, plain_text
 from ....inference.report.render import render
+from ..single_index.dates import between
+from ..single_index.rolling import FORECASTS, score
+from ..single_index.views import history
 from . import views
 from .classical import ClassicalCoVaR
-from .panel import between
 
 if TYPE_CHECKING:
     from .model import SingleIndexCoVaR
-
-_FORECASTS = ("var", "covar", "covar_linear", "realised", "realised_linear")
 
 
 def one_date(
@@ -43,10 +43,6 @@ class RollingCoVaR(plots.Plotted):
 
     Attributes
     ----------
-    table
-        By target date: the `observed` return; `var`, `covar` and `delta_covar`, with bounds in a
-        posterior run; the linear lasso's `covar_linear`; both curves at the other firms' returns
-        of that date, `realised` and `realised_linear`; and whether the stress was `extrapolated`.
     selected
         By target date and term: 1 where MACE kept it, or its probability of inclusion.
     failures, warnings
@@ -56,9 +52,18 @@ class RollingCoVaR(plots.Plotted):
     def __init__(self, model: "SingleIndexCoVaR", results: Results, posterior: bool) -> None:
         self._model, self._posterior = model, posterior
         dates, records = pd.Index(list(results), name="date"), list(results.values())
-        self.table = pd.concat([record["figures"] for record in records]).set_axis(dates)
+        self._table = pd.concat([record["figures"] for record in records]).set_axis(dates)
         self.selected = pd.DataFrame([record["selected"]["share"] for record in records], dates)
         self.failures, self.warnings = results.failures, results.warnings
+
+    def table(self) -> pd.DataFrame:
+        """The forecasts and the `observed` return, by target date.
+
+        `var`, `covar` and `delta_covar` have bounds in a posterior run. `covar_linear` is the
+        linear lasso's. `realised` and `realised_linear` are both curves at the other firms' returns
+        of that date, and `extrapolated` says whether the stress lay beyond the window.
+        """
+        return self._table.copy()
 
     def selection(self, start: Any = None, end: Any = None) -> pd.Series:
         """How often each term was selected, among the windows that held it; the highest first."""
@@ -69,41 +74,35 @@ class RollingCoVaR(plots.Plotted):
         """Breaches, mean pinball loss and p-values of each forecast, over these target dates.
 
         `var` and the two `realised` curves should be breached at the nominal rate. A CoVaR is a
-        stress figure, and should be breached less. `christoffersen` tests independence. `caviar`
-        is the paper's Wald test, or a likelihood ratio where the logit has no finite estimate.
+        stress figure, with no such rate. `christoffersen_p` tests independence. `caviar_p` is the
+        paper's Wald test, or a likelihood ratio where the logit has no finite estimate.
         """
-        table, rows = self.table.loc[between(self.table.index, start, end)], {}
-        for name in _FORECASTS:
+        table, rows = self._table.loc[between(self._table.index, start, end)], {}
+        for name in FORECASTS:
             known = table[["observed", name]].dropna()
             if len(known) < 2:
                 raise InputError("A backtest needs two or more target dates with known returns.")
-            # Under the paper's timing a curve may pass through the outcome, which is no breach.
-            through = np.isclose(known[name], known["observed"], rtol=1e-7, atol=1e-12)
-            forecast = known[name].mask(through, known["observed"])
-            found = backtest(known["observed"], forecast, self._model._method.tau)
-            tests, wald = found.tests()["p_value"], caviar_wald(found)
-            fallback = "undefined" if np.isnan(tests["CaViaR"]) else "likelihood ratio"
-            rows[name] = {
-                **found.summary().drop("expected_rate"),
-                "kupiec": tests["Kupiec"],
-                "christoffersen": tests["Christoffersen independence"],
-                "caviar": tests["CaViaR"] if wald is None else stats.chi2.sf(wald, 2),
-                "caviar_form": fallback if wald is None else "Wald",
-            }
+            found, row = score(known, name, self._model._method)
+            if (wald := caviar_wald(found)) is not None:
+                rows[name] = row | {"caviar_p": stats.chi2.sf(wald, 2), "caviar_form": "Wald"}
+            else:
+                form = "undefined" if np.isnan(row["caviar_p"]) else "likelihood ratio"
+                rows[name] = row | {"caviar_form": form}
         return pd.DataFrame.from_dict(rows, orient="index")
 
     def _plots(self) -> dict[str, plots.Plot]:
-        def history() -> plots.Figure:
-            return views.history(self.table, str(self._model._window.y.name), self._heading())
+        def forecasts() -> plots.Figure:
+            return history(self._table, str(self._model._window.y.name), self._heading())
 
         def selection(count: int = 15) -> plots.Figure:
             what = "Mean probability of inclusion" if self._posterior else "Share of windows"
-            return views.selection(self.selection().head(count), what)
+            color = plots.BLUE if self._posterior else plots.ORANGE
+            return views.selection(self.selection().head(count), what, color)
 
-        return {"history": plots.Plot(history, ""), "selection": plots.Plot(selection, "")}
+        return {"history": plots.Plot(forecasts, ""), "selection": plots.Plot(selection, "")}
 
     def _heading(self) -> str:
-        dates, paper = self.table.index, self._model._arguments["timing"] == "paper"
+        dates, paper = self._table.index, self._model._arguments["timing"] == "paper"
         return (
             f"{'Posterior' if self._posterior else 'Classical'} {self._model._curve_name}s for "
             f"{len(dates):,} dates, {quote(dates[0])} to {quote(dates[-1])}"
@@ -111,8 +110,8 @@ class RollingCoVaR(plots.Plotted):
         )
 
     def _shown(self) -> pd.DataFrame:
-        enough = len(self.table[["observed", *_FORECASTS]].dropna()) > 1
-        return self.backtest() if enough else self.table
+        enough = len(self._table[["observed", *FORECASTS]].dropna()) > 1
+        return self.backtest() if enough else self._table
 
     def __repr__(self) -> str:
         return f"{self._heading()}\n{plain_text(self._shown())}"

@@ -14,7 +14,8 @@ from ...priors import Prior
 from ..single_index.calibration import quantile_draws
 from ..single_index.criteria import CENTRAL
 from ..single_index.mace import Method
-from ..single_index.posterior import IndexPosterior, IndexPrior, pilot
+from ..single_index.posterior import IndexPosterior, pilot
+from ..single_index.priors import index_prior
 from .panel import Window
 
 KNOTS = 10
@@ -22,28 +23,11 @@ _THIN = 5
 _GRID = np.linspace(-3, 3, 13)
 
 
-def default_priors(terms: int, dated: bool) -> dict[str, Prior]:
-    """All are on standardised data, and the normal ones are centred on zero."""
-    priors = {
-        "intercept": Prior("Normal", sigma=2.5),
-        "slope": Prior("Normal", sigma=2.5),
-        "bend_scale": Prior("HalfNormal", sigma=1),
-        "inclusion": Prior("Beta", alpha=1, beta=max(1, terms / 5)),
-    }
-    return priors | ({"var_slope": Prior("Normal", sigma=0.5)} if dated else {})
-
-
 def prepare(
     window: Window, method: Method, priors: Mapping[str, Prior]
 ) -> tuple[IndexPosterior, np.ndarray]:
     """The posterior at its calibrated scale, and directions to start from."""
-    prior = IndexPrior(
-        knots=KNOTS,
-        intercept_sd=priors["intercept"]["sigma"],
-        slope_sd=priors["slope"]["sigma"],
-        bend_sd=priors["bend_scale"]["sigma"],
-        inclusion=(priors["inclusion"]["alpha"], priors["inclusion"]["beta"]),
-    )
+    prior = index_prior(priors, KNOTS)
     x, y = window.x.to_numpy(), window.y.to_numpy()
     residuals, starts = pilot(x, y, prior, contiguous=window.dated)
     return IndexPosterior(x, y, method, residuals, prior), starts
@@ -79,7 +63,7 @@ def sample(window: Window, method: Method, priors: Mapping[str, Prior], run: Run
         found |= {"var": (["firm"], var), "median": (["firm"], median)}
     found |= {
         "beta": (["term"], draws.beta),
-        "inclusion": (["term"], (draws.beta != 0).astype(np.int8)),
+        "gamma": (["term"], (draws.beta != 0).astype(np.int8)),
         "gradient": (["term"], draws.predict(point).gradient + 0.0),
         "link": (["index"], draws.curve(_GRID)[0]),
         "link_coef": (["basis"], draws.link),
@@ -97,8 +81,7 @@ def sample(window: Window, method: Method, priors: Mapping[str, Prior], run: Run
         calibration=(
             f"The loss of the standardised response is divided by σ* = {posterior.scale:.3g}, set "
             "from five-fold out-of-fold residuals so that the posterior has the sandwich variance "
-            "when the errors are alike across rows. With few tail points the intervals err on the "
-            "wide side: in simulations of 126 rows at 5%, the 90% intervals of CoVaR covered 97%."
+            "when the errors are alike across rows."
         ),
         extras={
             "scale": posterior.scale,

@@ -105,7 +105,7 @@ class ClassicalNetwork(Classical):
         caption = "The links of the firms that receive most. Bands take the index as known."
         return {**self.network()._plots(), "link": house.Plot(self._plot_links, caption)}
 
-    def _plot_links(self, firm: str | None = None, prob: float = 0.95) -> house.Figure:
+    def _plot_links(self, firm: str | None = None, prob: float = PROB) -> house.Figure:
         window, curves = self._window, dict[str, Any]()
         reach = special.ndtri((1 + options.probability("prob", prob)) / 2)
         for j in window.chosen(firm, np.abs(self._gradient).sum(axis=1)):
@@ -125,6 +125,11 @@ class ClassicalNetwork(Classical):
         return plots.links(curves, house.ORANGE, f"{prob:.0%} band")
 
     def _details(self) -> Iterable[Block]:
+        yield (
+            "Do not name a leading emitter from the classical fit alone. Its gradients are local "
+            "slopes in a tail, and its ranking depends on how returns are scaled: on the paper's "
+            "data, the default ranking runs against the authors' (rank correlation −0.64)."
+        )
         yield self.network()._plots()["network"]
         system = self.system().filter(like="delta").sort_values("contribution_delta_covar")
         yield TableBlock(

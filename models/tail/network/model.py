@@ -8,6 +8,7 @@ the network.
 import copy
 import os
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,19 +17,21 @@ from scipy import special
 
 from .... import datasets
 from ....datasets import options
-from ....datasets.errors import InputError, unknown
+from ....datasets.errors import InputError
 from ....datasets.tables import Table, as_table
 from ....inference.protocol import About, Engine, Run, Sample
 from ...base import Model, Truth
-from ...priors import Priors
-from ..single_index.checks import check_tail_points, rolling_settings
+from ...priors import Priors, resolve_priors
+from ..single_index.checks import check_states, check_tail_points
 from ..single_index.mace import Method
+from ..single_index.priors import default_priors
+from ..single_index.rolling import roll
 from . import measures, panel, sampling
 from .classical import ClassicalNetwork
 from .nodes import fit_nodes
 from .panel import ByFirm
 from .results import NetworkFit
-from .rolling import RollingNetwork, between, roll
+from .rolling import RollingNetwork, one_window
 
 _SECTORS = {
     "Finance and industry": ("BAC", "JPM", "GE"),
@@ -51,7 +54,7 @@ class TailNetwork(Model[NetworkFit]):
     characteristics
         The columns `date` and `firm`, and one for each characteristic, such as leverage. Date each
         row by its publication: it is used from then until the firm's next row.
-    capitalisation
+    market_cap
         A value for each firm, or a dated table like `returns`. The indices SRR and SRE need it.
     groups
         A label, such as a sector, for each firm.
@@ -73,7 +76,8 @@ class TailNetwork(Model[NetworkFit]):
     date
         The name of the tables' date column, if it is not obvious.
     priors
-        Changes to "intercept", "slope", "bend", "inclusion" and "var_slopes", on standardised data.
+        Changes to "intercept", "slope", "bend_scale", "inclusion" and "var_slope", on
+        standardised data.
     """
 
     about: ClassVar[About] = About(
@@ -96,6 +100,15 @@ class TailNetwork(Model[NetworkFit]):
             "The posterior is not in the paper. It replaces the penalty by a spike-and-slab prior, "
             "and the local link by a spline shrunk towards a line.",
         ),
+        coverage=(
+            "With enough tail points, intervals for edges and their sums are too wide: in "
+            "simulations, 90% intervals held the truth 98% of the time.",
+            "With the paper's 48 rows, real edges are shrunk: their intervals held the truth 68% "
+            "of the time, and the total's 80%. Those for VaR, CoVaR and what a firm receives held "
+            "it 96 to 100% of the time.",
+            "Each firm is fitted on its own, so intervals for sums and ranks ignore dependence "
+            "between the fits.",
+        ),
         engines={
             "gibbs": Engine(
                 "For each firm, Metropolis-within-Gibbs on its sparse index and spline link.",
@@ -112,7 +125,7 @@ class TailNetwork(Model[NetworkFit]):
         *,
         lagged: bool = False,
         characteristics: Table | None = None,
-        capitalisation: ByFirm | Table | None = None,
+        market_cap: ByFirm | Table | None = None,
         groups: ByFirm | None = None,
         tau: float = 0.05,
         window: int = 48,
@@ -146,23 +159,19 @@ class TailNetwork(Model[NetworkFit]):
         looks_ahead = options.choice("timing", timing, ("forecast", "paper")) == "paper"
         window, lagged = options.integer("window", window, 20), options.flag("lagged", lagged)
 
-        returns = as_table(returns, "returns")
-        if date is not None and date not in (*returns.columns, returns.index.name):
-            raise unknown("date column", date, returns.columns)
-        returns, notes = panel.dated_numbers(returns, date, "returns", gaps=True)
+        returns, notes = panel.by_day(returns, date, "returns")
         if macro is not None:
-            macro = panel.dated_numbers(macro, date, "macro", gaps=True)[0]
+            macro = panel.by_day(macro, date, "macro")[0]
         series, states = panel.align(returns, macro, lagged)
         traits, sizes = {}, None
         if characteristics is not None:
             characteristics = as_table(characteristics, "characteristics")
             taken = series.columns.append(states.columns)
             traits = panel.traits_by_date(characteristics, date, series, taken)
-        if capitalisation is not None:
-            if not isinstance(capitalisation, Mapping | pd.Series):
-                table = panel.dated_numbers(capitalisation, date, "capitalisation", gaps=True)
-                capitalisation = table[0]
-            sizes = panel.sizes_by_date(capitalisation, series)
+        if market_cap is not None:
+            if not isinstance(market_cap, Mapping | pd.Series):
+                market_cap = panel.by_day(market_cap, date, "market_cap")[0]
+            sizes = panel.sizes_by_date(market_cap, series)
         labels = panel.group_labels(groups, series.columns)
         self._panel = panel.Panel(series, states, traits, sizes, labels, window, looks_ahead)
 
@@ -171,11 +180,7 @@ class TailNetwork(Model[NetworkFit]):
                 f"window={window} leaves no target date among the {len(returns):,} rows of "
                 "returns. Use a shorter window, or more data."
             )
-        if window < 3 * (states.shape[1] + 1):
-            raise InputError(
-                f"window={window} is too short to regress each VaR on {states.shape[1]} macro "
-                f"series. Use fewer series, or {3 * (states.shape[1] + 1)} rows or more."
-            )
+        check_states(window, states.shape[1])
         self._thin_tail = check_tail_points(window, self._method.tau)
         self._window = self._panel.window(
             targets[-1 if on is None else panel.locate(targets, on, "on")]
@@ -186,7 +191,7 @@ class TailNetwork(Model[NetworkFit]):
             "macro": macro,
             "lagged": lagged,
             "characteristics": characteristics,
-            "capitalisation": _own(capitalisation, series.columns),
+            "market_cap": _own(market_cap, series.columns),
             "groups": _own(groups, series.columns),
             "window": window,
             "on": None if on is None else self._window.target,
@@ -196,7 +201,8 @@ class TailNetwork(Model[NetworkFit]):
             "clusters": self._clusters,
             "date": None,
         }
-        super().__init__(arguments, sampling.resolve(priors, terms, self._linear), notes)
+        defaults = default_priors(terms, None if self._linear else 0.25)
+        super().__init__(arguments, resolve_priors(defaults, priors), notes)
 
     @classmethod
     def example(cls, *, small: bool = False) -> Self:
@@ -243,7 +249,7 @@ class TailNetwork(Model[NetworkFit]):
         model = cls(
             pd.DataFrame(values, dates, names),
             pd.DataFrame({"state": state}, dates),
-            capitalisation=pd.Series(sizes, names),
+            market_cap=pd.Series(sizes, names),
             groups=pd.Series(np.where(np.arange(firms) <= edges, "Linked", "Other"), names),
             tau=tau,
             **{"window": n, **settings},
@@ -284,9 +290,19 @@ class TailNetwork(Model[NetworkFit]):
         seed, workers, checkpoint, progress
             As in `riskzoo.run`.
         """
-        targets = between(self._panel.targets, start, end)[:: options.integer("step", step)]
-        settings = rolling_settings(method, fit)
-        return roll(self, targets, settings, seed, workers, checkpoint, progress)
+        targets, running = self._panel.targets, (seed, workers, checkpoint, progress)
+        results = roll(partial(one_window, self), targets, (start, end, step), method, fit, running)
+        return RollingNetwork(self, results)
+
+    def excluded(self) -> pd.DataFrame:
+        """The firms that the target date's window leaves out, each with its `reason`."""
+        returns = self._panel.returns.loc[self._window.dates].drop(columns=self._window.firms)
+        reason = np.select(
+            [returns.isna().any(), returns.nunique() == 1],
+            ["a gap in the window", "constant in the window"],
+            "a characteristic was not yet published",
+        )
+        return pd.DataFrame({"reason": reason}, returns.columns.rename("firm"))
 
     def to_pymc(self) -> Any:
         """The firms' regressions, with each index fixed to the terms that a linear lasso selects.

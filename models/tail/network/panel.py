@@ -8,9 +8,10 @@ import pandas as pd
 
 from ....datasets import options
 from ....datasets.errors import InputError, listing, quote, unknown
-from ....datasets.series import as_dated, check_returns, find_dates, following
-from ....datasets.tables import as_table, numbers, require
-from ..single_index.checks import check_distinct, known_states
+from ....datasets.series import check_returns, find_dates
+from ....datasets.tables import numbers, require
+from ..single_index.checks import check_distinct
+from ..single_index.dates import dated_numbers, known_states, next_date
 
 type ByFirm = Mapping[Any, Any] | pd.Series
 
@@ -120,16 +121,12 @@ def locate(dates: pd.Index, date: Any, name: str) -> int:
     return place
 
 
-def dated_numbers(
-    data: Any, date: str | None, name: str, *, gaps: bool
-) -> tuple[pd.DataFrame, list[str]]:
-    """A table of floats with a date index, and what was found on the way."""
-    table = as_table(data, name)
-    table, notes = as_dated(table, date if date in table else None, name=name, required=True)
+def by_day(data: Any, date: str | None, name: str) -> tuple[pd.DataFrame, list[str]]:
+    """A table of floats with a date index, in which a period is dated by its last day."""
+    table, notes = dated_numbers(data, date, name, main=name == "returns", required=True)
     if isinstance(table.index, pd.PeriodIndex):
         table = table.set_axis(table.index.to_timestamp(how="end").normalize())
-    columns = {column: numbers(table, column, gaps=gaps) for column in table}
-    return pd.DataFrame(columns, index=table.index), notes
+    return table, notes
 
 
 def align(
@@ -153,16 +150,9 @@ def align(
         if len(states) > 2:
             check_distinct(states, "macro")
     if ahead is not None and len(states) > 2:
-        dates = states.index.append(_next_date(returns.index))
+        dates = states.index.append(next_date(returns.index))
         states = pd.DataFrame(np.vstack([states, ahead]), dates, states.columns)
     return returns.reindex(states.index), states
-
-
-def _next_date(dates: pd.Index) -> pd.Index:
-    try:
-        return following(dates[-10:], 1)
-    except InputError:  # Gaps have been reported already.
-        return dates[-1:] + dates.diff().median()
 
 
 def by_firm(given: ByFirm, firms: pd.Index, name: str) -> pd.Series:
@@ -194,7 +184,7 @@ def group_labels(groups: ByFirm | None, firms: pd.Index) -> pd.Series:
 
 def sizes_by_date(given: ByFirm | pd.DataFrame, returns: pd.DataFrame) -> pd.DataFrame:
     """Each firm's latest capitalisation on every date of the returns."""
-    firms, name = returns.columns, "capitalisation"
+    firms, name = returns.columns, "market_cap"
     if isinstance(given, pd.DataFrame):
         _require_firms(given.columns, firms, name)
         known = given[firms]
@@ -207,7 +197,7 @@ def sizes_by_date(given: ByFirm | pd.DataFrame, returns: pd.DataFrame) -> pd.Dat
         require(
             sizes[firm],
             (sizes[firm] > 0) | returns[firm].isna(),
-            "needs a positive capitalisation on or before each of its returns",
+            "needs a positive market_cap on or before each of its returns",
             "Add one, or drop the firm or those dates from the returns",
         )
     return sizes

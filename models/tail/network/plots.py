@@ -11,7 +11,20 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 
 from ....datasets import options
-from ....inference.plots import BLUE, COLORS, GREY, ORANGE, RED, WIDTH, Figure, panels, text
+from ....inference.plots import (
+    BLUE,
+    COLORS,
+    GREY,
+    ORANGE,
+    RED,
+    WIDTH,
+    Figure,
+    legend,
+    panels,
+    ribbon,
+    text,
+)
+from ..single_index.views import series
 
 if TYPE_CHECKING:
     from .graph import Network
@@ -21,6 +34,7 @@ _SIGNED = LinearSegmentedColormap.from_list("signed", [RED, "white", BLUE], 255)
 _MOST_FAINT = 1500
 _MOST_UNSURE = 25
 _UNCLUSTERED = "Emits nothing"
+_SUMS = ("Sum of edge weights", "Sum of edge weights × both market caps")
 MEASURE_NAMES = {
     "outgoing": "Emitted: outgoing connectedness",
     "incoming": "Received: incoming connectedness",
@@ -201,7 +215,9 @@ def adjacency(graph: "Network") -> Figure:
     axis.tick_params(length=0)
     axis.spines[:].set_visible(True)
     axis.grid(visible=False)
-    figure.colorbar(image, shrink=0.5, label="Gradient", extend="both")
+    figure.colorbar(
+        image, shrink=0.5, label="Change in CoVaR per unit of the emitter's return", extend="both"
+    )
     return figure
 
 
@@ -226,7 +242,7 @@ def flows(graph: "Network") -> Figure:
 def rankings(tables: Mapping[str, pd.DataFrame], groups: pd.Series, count: int) -> Figure:
     """The leading firms on each measure, with their intervals and the range of their ranks."""
     rows, colors = min(count, len(groups)), palette(groups.unique())
-    figure, axes = panels(len(tables), columns=2, height=0.9 + 0.21 * rows)
+    figure, axes = panels(len(tables), columns=2, height=1.2 + 0.21 * rows)
     for axis, (measure, table) in zip(axes, tables.items(), strict=True):
         table, y = table.head(rows), np.arange(rows)
         ink = [colors[group] for group in table["group"]]
@@ -234,7 +250,7 @@ def rankings(tables: Mapping[str, pd.DataFrame], groups: pd.Series, count: int) 
         axis.scatter(table["mean"], y, c=ink, zorder=3)
         axis.set_yticks(y, list(map(text, table.index)))
         axis.set(ylim=(rows - 0.4, -0.6), title=MEASURE_NAMES[measure])
-        axis.set_xlim(left=0)
+        axis.set(xlim=(0, None), xlabel=_SUMS[measure in ("sre", "srr")])
         axis.grid(axis="y", visible=False)
         side = axis.secondary_yaxis("right")
         spans = zip(table["rank_lower"], table["rank_upper"], strict=True)
@@ -244,7 +260,7 @@ def rankings(tables: Mapping[str, pd.DataFrame], groups: pd.Series, count: int) 
         axis.annotate("Rank", (1, 1), (3, 6), "axes fraction", "offset points", color=GREY)
     if len(colors) > 1:
         keys = [Line2D([], [], marker="o", color=color) for color in colors.values()]
-        figure.legend(keys, list(map(text, colors)), loc="outside lower center", ncols=5)
+        figure.legend(keys, list(map(text, colors)), loc="outside upper left", ncols=5)
     return figure
 
 
@@ -253,28 +269,20 @@ def links(curves: Mapping[str, Mapping[str, Any]], color: str, band: str) -> Fig
     figure, axes = panels(len(curves), height=2.7 if len(curves) > 1 else 3.6)
     for axis, (firm, curve) in zip(axes, curves.items(), strict=True):
         axis.plot(*curve["data"], ".", color=GREY, markersize=3, label="returns")
-        axis.fill_between(curve["grid"], *curve["band"], color=color, alpha=0.18, lw=0, label=band)
+        lower, upper = curve["band"]
+        ribbon(axis, curve["grid"], lower, upper, color, label=band)
         axis.plot(curve["grid"], curve["level"], color=color, label="link")
         axis.plot(*curve["scenario"], "D", color=RED, label="CoVaR: all others at their VaR")
-        axis.set(title=text(firm), xlabel="Index")
-    axes[0].set_ylabel("Return")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    return figure
-
-
-def _series(axis: Any, table: pd.DataFrame, name: str, color: Any, label: str) -> None:
-    axis.plot(table[name], color=color, label=text(label), marker="." if len(table) < 30 else "")
-    if f"{name}_lower" in table:
-        ends = table[f"{name}_lower"], table[f"{name}_upper"]
-        axis.fill_between(table.index, *ends, color=color, alpha=0.16, linewidth=0)
-    axis.margins(x=0.01)
+        axis.set(title=text(firm), xlabel="Index of its drivers")
+    axes[0].set_ylabel("Log return")
+    return legend(figure)
 
 
 def connectedness(table: pd.DataFrame) -> Figure:
     figure, (top, bottom) = panels(2, columns=1, height=2.3, sharex=True, height_ratios=[2, 1])
-    _series(top, table, "total", BLUE if "total_lower" in table else ORANGE, "total")
-    _series(bottom, table, "penalty", GREY, "penalty")
-    top.set_title("Total connectedness")
+    series(top, table, "total", BLUE if "total_lower" in table else ORANGE, "total")
+    series(bottom, table, "penalty", GREY, "penalty")
+    top.set(title="Total connectedness", ylabel=_SUMS[0])
     bottom.set_title("Mean penalty λ")
     return figure
 
@@ -283,20 +291,6 @@ def group_series(table: pd.DataFrame) -> Figure:
     figure, axes = panels(2, columns=1, height=2.5, sharex=True)
     for axis, measure in zip(axes, ("outgoing", "incoming"), strict=True):
         for group, color in palette(table.index.unique("group")).items():
-            _series(axis, table.xs(group, level="group"), measure, color, group)
-        axis.set_title(MEASURE_NAMES[measure])
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
-    return figure
-
-
-def firm_series(table: pd.DataFrame, firm: str) -> Figure:
-    figure, (axis,) = panels(height=3.6)
-    axis.plot(table["observed"], ".", color=GREY, markersize=3, label="return")
-    lines = {"var": "VaR", "covar": "CoVaR", "covar_linear": "linear CoVaR"}
-    for (name, label), color in zip(lines.items(), (ORANGE, BLUE, COLORS[2]), strict=True):
-        if name in table:
-            _series(axis, table, name, color, label)
-            axis.lines[-1].set(linewidth=1.1, linestyle=":" if "linear" in name else "-")
-    axis.set_title(text(firm))
-    figure.legend(loc="outside lower center", ncols=4)
-    return figure
+            series(axis, table.xs(group, level="group"), measure, color, group)
+        axis.set(title=MEASURE_NAMES[measure], ylabel=_SUMS[0])
+    return legend(figure)

@@ -16,8 +16,10 @@ from ....inference.fit import Fit
 from ....inference.loo import Pointwise
 from ....inference.losses import Loss
 from ....inference.report.blocks import Block, TableBlock
+from ..single_index.checks import window_findings
+from ..single_index.criteria import location
 from ..single_index.mace import Scaled
-from ..single_index.posterior import IndexDraws
+from ..single_index.posterior import IndexDraws, left_out
 from ..single_index.spline import natural_spline
 from . import measures, plots, sampling
 from .graph import Network
@@ -50,7 +52,7 @@ class NetworkFit(Fit["TailNetwork"]):
     ) -> pd.DataFrame:
         """Firms by "outgoing", "incoming", "sre" or "srr", with the range of each one's rank.
 
-        The default ranks emitters: by "sre" if there are capitalisations. `p_top` is the chance of
+        The default ranks emitters: by "sre" if there is a `market_cap`. `p_top` is the chance of
         being among the first `top`. Firms that tie, as at zero, share their worst rank.
         """
         if measure is None:
@@ -58,7 +60,7 @@ class NetworkFit(Fit["TailNetwork"]):
         if options.choice("measure", measure, measures.FIRM_MEASURES) not in self.posterior:
             raise NotApplicableError(
                 f"The index {measure!r} needs each firm's size. Build the model with "
-                "capitalisation=..., or use 'incoming' or 'outgoing'."
+                "market_cap=..., or use 'incoming' or 'outgoing'."
             )
         draws = stacked(self.posterior[measure])
         ranks = stacked(self.posterior["rank"].sel(measure=measure))
@@ -113,8 +115,15 @@ class NetworkFit(Fit["TailNetwork"]):
     def _stats(self) -> xr.Dataset:
         return self.idata["sample_stats"].to_dataset()
 
+    @property
+    def _loss(self) -> Loss:
+        method = self.model._method
+        return (Loss.quantile if method.loss == "quantile" else Loss.expectile)(method.tau)
+
     def _node(self, firm: int) -> IndexDraws:
-        direction, link = (self.posterior[n].to_numpy()[:, :, firm] for n in ("direction", "link"))
+        direction, link = (
+            self.posterior[name].to_numpy()[:, :, firm] for name in ("direction", "link_coef")
+        )
         none = np.zeros(link.shape[:2])
         return IndexDraws(
             Scaled.of(*self.model._window.node(firm)),
@@ -134,10 +143,8 @@ class NetworkFit(Fit["TailNetwork"]):
     def _pointwise(self) -> dict[str, Pointwise]:
         window, method = self.model._window, self.model._method
         rows, tau, scales = len(window.dates), method.tau, self.idata["constant_data"]["scale"]
-        if method.loss == "quantile":
-            loss, mass = Loss.quantile(tau), scales.to_numpy() / (tau * (1 - tau))
-        else:
-            loss = Loss.expectile(tau)
+        loss, mass = self._loss, scales.to_numpy() / (tau * (1 - tau))
+        if method.loss == "expectile":
             mass = np.sqrt(np.pi * scales.to_numpy()) / 2 * (tau**-0.5 + (1 - tau) ** -0.5)
 
         def evaluate(units: np.ndarray) -> np.ndarray:
@@ -160,9 +167,9 @@ class NetworkFit(Fit["TailNetwork"]):
 
     def _findings(self) -> Iterator[Finding]:
         model, window = self.model, self.model._window
-        if model._thin_tail:
-            message, _, remedy = model._thin_tail.partition(". ")
-            yield Finding("caution", "tail points", f"{message}.", remedy)
+        yield from window_findings(
+            model._thin_tail, model._panel.looks_ahead, model.excluded().index
+        )
         graph = self.network()
         doubtful = graph.adjacency.to_numpy()[graph.probability.to_numpy() < 0.5].sum()
         if doubtful > 0.5 * graph.total:
@@ -174,12 +181,6 @@ class NetworkFit(Fit["TailNetwork"]):
             )
             remedy = "Use a longer window, fewer firms, or a tau nearer to 0.5."
             yield Finding("caution", "weak evidence", message, remedy)
-        if model._panel.looks_ahead:
-            message = "The window includes its target date, so VaR and CoVaR are not forecasts."
-            yield Finding("caution", "look-ahead", message, "Use timing='forecast' to set limits.")
-        if (absent := model._panel.groups.index.difference(window.firms)).size:
-            message = f"Left out, for gaps or no movement in the window: {listing(absent, 6)}."
-            yield Finding("caution", "missing firms", message, "Fill the gaps, or move the window.")
         stats = self._stats
         if (outside := window.firms[stacked(stats["extrapolated"]).mean(axis=0) > 0.5]).size:
             message = (
@@ -194,63 +195,69 @@ class NetworkFit(Fit["TailNetwork"]):
             message = f"The cap of {most} terms often binds for {listing(window.firms[capped], 6)}."
             yield Finding("caution", "terms", message, "Use a longer window.")
 
-    def _top(self) -> int:
-        return int(np.clip(len(self.model._window.firms) // 4, 1, 10))
-
-    def _ranked(self, measure: str | None, caption: str) -> TableBlock:
-        table = self.ranking(measure, top=self._top())
-        caption += (
-            f", with {PROB:.0%} intervals; p_top is the chance of being in the top {self._top()}."
-        )
-        return TableBlock(table.head(10), caption)
-
     def _headline(self) -> TableBlock:
-        total, sized = stacked(self.posterior["total"]), "sre" in self.posterior
-        low, high = interval(total)
-        return self._ranked(
-            None,
-            f"Total connectedness for {quote(self.model._window.target)} is {total.mean():.3g} "
-            f"({low:.3g} to {high:.3g}). The leading emitters by "
-            + ("the index SRE" if sized else "outgoing connectedness"),
+        total, window = stacked(self.posterior["total"]), self.model._window
+        (low, high), top = interval(total), int(np.clip(len(window.firms) // 4, 1, 10))
+        measure = "the index SRE" if "sre" in self.posterior else "outgoing connectedness"
+        caption = (
+            f"Total connectedness for {quote(window.target)} is {total.mean():.3g} ({low:.3g} to "
+            f"{high:.3g}). The leading emitters by {measure}, with {PROB:.0%} intervals; p_top is "
+            f"the chance of being in the top {top}."
         )
+        return TableBlock(self.ranking(top=top).head(10), caption)
 
     def _answer(self) -> Iterable[Block]:
-        window, edges = self.model._window, self.edges()
+        window, edges, views = self.model._window, self.edges(), self._plots()
+        leader, rate = self.ranking().iloc[0], f"a false discovery rate of {measures.FDR:.0%}"
+        found = f"No single edge is sure enough for {rate}; a longer window would find more."
+        if not edges.empty:
+            emitter, receiver = edges["gradient"].abs().idxmax()
+            found = (
+                f"Of the {len(edges):,} edges found at {rate}, the strongest runs from {emitter} "
+                f"to {receiver}."
+            )
         yield (
-            f"{len(window.firms)} firms, fitted to {len(window.dates)} periods from "
-            f"{quote(window.dates[0])} to {quote(window.dates[-1])}. An edge is the change in the "
-            "receiver's tail quantile for a unit change in the emitter's return, with all other "
-            "firms at their VaRs: an association within the period, not a cause. Each firm is "
-            "fitted on its own, so intervals for sums and ranks ignore dependence between the fits."
+            f"Of {len(window.firms)} firms, {leader.name} is estimated to pass on the most tail "
+            f"risk{', weighted by size' * ('sre' in self.posterior)}. The {PROB:.0%} interval for "
+            f"its rank is {leader['rank_lower']} to {leader['rank_upper']}. {found}"
+        )
+        yield views["network"]
+        yield (
+            f"Fitted to {len(window.dates)} periods from {quote(window.dates[0])} to "
+            f"{quote(window.dates[-1])}. An edge is the change in the receiver's tail quantile for "
+            "a unit change in the emitter's return, with all other firms at their VaRs."
         )
         yield self._headline()
-        if "srr" in self.posterior:
-            yield self._ranked("srr", "The leading receivers by the index SRR")
-        else:
-            yield self._ranked("incoming", "The leading receivers by incoming connectedness")
-        rate = f"a false discovery rate of {measures.FDR:.0%}"
-        if edges.empty:
-            yield f"No single edge is sure enough for {rate}. A longer window would find more."
-        else:
+        yield views["ranking"]
+        if not edges.empty:
             yield TableBlock(edges, f"The edges found at {rate}.", rows=15)
-        caption = "Each firm's VaR, and its CoVaR with all others at theirs."
+        caption = "Each firm's VaR, and its CoVaR with all others at theirs, as log returns."
         yield TableBlock(self.predict(), caption, rows=25)
 
     def _checks(self) -> Iterable[Block]:
-        window, method = self.model._window, self.model._method
-        rates = []
+        window, method, loss = self.model._window, self.model._method, self._loss
+        count, evaluate, rows = len(window.dates), self._pointwise()["returns"].evaluate, []
         for j in range(len(window.firms)):
             x, y = window.node(j)
-            residuals = (y - self._node(j).values(x)) * (1 if method.tau <= 0.5 else -1)
-            weights = np.abs(residuals) if method.loss == "expectile" else np.ones(residuals.shape)
-            rates.append((weights * (residuals < 0)).sum() / weights.sum())
-        table = pd.Series(rates, window.firms).groupby(window.groups, sort=False)
-        table = table.agg(["size", "mean", "min", "max"]).rename(columns={"size": "firms"})
+            gaps = y - left_out(self._node(j).values(x), evaluate(j * count + np.arange(count)))
+            weights = np.abs(gaps) if method.loss == "expectile" else None
+            rate = np.average(gaps < 0 if method.tau <= 0.5 else gaps > 0, weights=weights)
+            rows.append((rate, 1 - loss(gaps).sum() / loss(y - location(loss, y)).sum()))
+        firms = pd.DataFrame(rows, window.firms, ["rate", "skill"])
+        table = firms.groupby(window.groups, sort=False).agg(
+            firms=("rate", "size"),
+            hit_rate=("rate", "mean"),
+            lowest=("rate", "min"),
+            highest=("rate", "max"),
+            skill=("skill", "mean"),
+        )
         what = "returns" if method.loss == "quantile" else "absolute residuals that lies"
         yield TableBlock(
             table,
-            f"Within the window, each firm's share of {what} beyond its fitted curve. It should be "
-            f"near {min(method.tau, 1 - method.tau):g}. For forecasts, see rolling().backtest().",
+            "Each period is left out in turn, by importance sampling. A firm's hit rate is the "
+            f"share of {what} beyond its curve, and should be near "
+            f"{min(method.tau, 1 - method.tau):g}. Skill is the share of a constant's loss that "
+            "the curve removes. For forecasts, see model.rolling().backtest().",
         )
 
     def _plots(self) -> dict[str, house.Plot]:

@@ -1,8 +1,6 @@
 """A network for each of many windows: its course over time, and its backtest."""
 
-import os
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,12 +9,14 @@ import pandas as pd
 from ....datasets import options
 from ....datasets.errors import InputError, collect_warnings, quote
 from ....inference import plots as house
-from ....inference.backtest import backtest
 from ....inference.draws import PROB, interval, stacked
-from ....inference.jobs import splits
-from ....inference.jobs.runner import Results, run_job
+from ....inference.jobs.runner import Results
+from ....inference.jobs.splits import Task
 from ....inference.report.blocks import TableBlock, plain_text
 from ....inference.report.render import render
+from ..single_index.dates import between
+from ..single_index.rolling import FORECASTS, score
+from ..single_index.views import history
 from . import measures, plots
 from .graph import Network, edge_means
 from .panel import locate
@@ -27,25 +27,10 @@ if TYPE_CHECKING:
     from .results import NetworkFit
 
 _SUMS = ("total", "group_incoming", "group_outgoing")
-_FORECASTS = ("var", "covar", "covar_linear", "realised", "realised_linear")
 
 
-def roll(
-    model: "TailNetwork",
-    targets: pd.Index,
-    sampling: Mapping[str, Any] | None,
-    seed: int,
-    workers: int | None,
-    checkpoint: str | os.PathLike[str] | None,
-    progress: bool,
-) -> "RollingNetwork":
-    tasks = splits.groups(targets.to_frame(index=False, name="date"), "date")
-    job = partial(_one_window, model, sampling)
-    return RollingNetwork(model, run_job(job, tasks, seed, workers, checkpoint, progress))
-
-
-def _one_window(
-    model: "TailNetwork", sampling: Mapping[str, Any] | None, task: splits.Task
+def one_window(
+    model: "TailNetwork", sampling: Mapping[str, Any] | None, task: Task
 ) -> dict[str, Any]:
     moved = model._moved(task.key)
     if sampling is None:
@@ -160,28 +145,17 @@ class RollingNetwork(house.Plotted):
     def backtest(self, start: Any = None, end: Any = None, *, by: str = "forecast") -> pd.DataFrame:
         """Breaches of each kind of forecast, pooled over firms or `by="firm"`, between two dates.
 
-        p-values are Kupiec's and the CaViaR test's; pooled, they are means over the firms for which
-        the test is defined. A CoVaR is a stress scenario, so it has no nominal rate to test.
+        Pooled, p-values are means over the firms for which the test is defined: a summary, and no
+        test. A CoVaR is a stress scenario, so it has no nominal rate to test.
         """
         options.choice("by", by, ("forecast", "firm"))
         table, method = self.firms(), self._model._method
         table = table[table.index.isin(between(self._dates, start, end), level="date")]
         rows = {}
-        for name in table.columns.intersection(_FORECASTS):
-            nominal = name == "var" or ("realised" in name and method.loss == "quantile")
+        for name in table.columns.intersection(FORECASTS):
             for firm, own in table[["observed", name]].dropna().groupby("firm", sort=False):
-                observed, forecast = own.to_numpy().T
-                # With the paper's timing a fit often passes through the return: that is no breach.
-                forecast = np.where(np.isclose(forecast, observed, 1e-7, 1e-10), observed, forecast)
                 with collect_warnings():  # The table's own rates say it, for each of many firms.
-                    result = backtest(observed, forecast, method.tau)
-                p_value = result.tests()["p_value"]
-                rows[name, firm] = {
-                    **result.summary(),
-                    "expected_rate": result.expected_rate if nominal else np.nan,
-                    "kupiec_p": p_value["Kupiec"] if nominal else np.nan,
-                    "caviar_p": p_value["CaViaR"],
-                }
+                    rows[name, firm] = score(own, name, method)[1]
         if not rows:
             raise InputError("No forecast in that period has a return yet. Use earlier dates.")
         found = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["forecast", "firm"])
@@ -202,7 +176,7 @@ class RollingNetwork(house.Plotted):
         table = self.firms()
         names = table.index.unique("firm")
         firm = names[0] if firm is None else options.choice("firm", firm, names)
-        return plots.firm_series(table.xs(firm, level="firm").reindex(self._dates), firm)
+        return history(table.xs(firm, level="firm").reindex(self._dates), firm, self._heading())
 
     def _describe(self, name: str, draws: np.ndarray, prob: float) -> dict[str, Any]:
         lower, upper = interval(draws, prob)
@@ -222,17 +196,3 @@ class RollingNetwork(house.Plotted):
     def _repr_html_(self) -> str:
         block = TableBlock(self.connectedness().iloc[::-1], "Newest first.", rows=10)
         return render("card.html", title=self._heading(), blocks=[block])
-
-
-def between(dates: pd.Index, start: Any, end: Any) -> pd.Index:
-    """The dates from `start` to `end`, read as pandas reads a slice: "2008" is that whole year."""
-    try:
-        chosen = dates[dates.slice_indexer(start, end)]
-    except (TypeError, ValueError, KeyError):
-        chosen = dates[:0]
-    if chosen.empty:
-        raise InputError(
-            f"No window has a target date from start={quote(start)} to end={quote(end)}. "
-            f"Give dates between {quote(dates[0])} and {quote(dates[-1])}."
-        )
-    return chosen

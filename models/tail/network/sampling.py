@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ....datasets.errors import InputError
 from ....inference.draws import dataset
 from ....inference.engines import Advance, run_chains
 from ....inference.protocol import Run, Sample
 from ....inference.threads import run_tasks
 from ...likelihoods.asymmetric import expectile_loss
 from ...likelihoods.quantile import check_loss
-from ...priors import Prior, Priors, resolve_priors
+from ...priors import Prior
 from ..single_index.calibration import pool_residuals, quantile_draws
 from ..single_index.mace import IndexFit, Method, fit_linear
-from ..single_index.posterior import IndexPosterior, IndexPrior, pilot
+from ..single_index.posterior import IndexPosterior, pilot
+from ..single_index.priors import index_prior
 from . import measures
 from .panel import Window
 
@@ -26,25 +26,8 @@ _STATS = ("extrapolated", "terms", "covar_at_mean_var")
 _CALIBRATION = (
     "Each loss has a fixed scale, at which its posterior is as wide as the estimator's sampling "
     "distribution if errors are alike. The scale comes from out-of-fold residuals, pooled over "
-    "firms because one window holds too few tail points. In simulations with enough tail points, "
-    "intervals for edges and their sums are on the wide side: 90% intervals cover about 97%."
+    "firms because one window holds too few tail points."
 )
-
-
-def resolve(overrides: Priors | None, terms: int, linear: bool) -> dict[str, Prior]:
-    """The priors in force. A linear link has no "bend"."""
-    defaults = {
-        "intercept": Prior("Normal", mu=0, sigma=2.5),
-        "slope": Prior("Normal", mu=0, sigma=2.5),
-        **({} if linear else {"bend": Prior("HalfNormal", sigma=0.25)}),
-        "inclusion": Prior("Beta", alpha=1, beta=max(1, terms / 5)),
-        "var_slopes": Prior("Normal", mu=0, sigma=0.5),
-    }
-    priors = resolve_priors(defaults, overrides)
-    for name, prior in priors.items():
-        if mu := prior.parameters.get("mu"):
-            raise InputError(f"The prior {name!r} must keep mu=0, not {mu:g}. Change its sigma.")
-    return priors
 
 
 def most_terms(window: Window) -> int:
@@ -57,16 +40,7 @@ class _Node(NamedTuple):
 
 
 def _nodes(window: Window, method: Method, priors: Mapping[str, Prior]) -> list[_Node]:
-    bends = "bend" in priors
-    prior = IndexPrior(
-        knots=KNOTS * bends,
-        intercept_sd=priors["intercept"]["sigma"],
-        slope_sd=priors["slope"]["sigma"],
-        bend_sd=priors["bend"]["sigma"] if bends else 1.0,
-        inclusion=(priors["inclusion"]["alpha"], priors["inclusion"]["beta"]),
-        fewest=0,
-        most=most_terms(window),
-    )
+    prior = index_prior(priors, KNOTS, fewest=0, most=most_terms(window))
     method = Method(method.tau, method.loss)  # The classical options leave the posterior alone.
     data = [window.node(firm) for firm in range(len(window.firms))]
     held = np.column_stack([pilot(x, y, prior).residuals for x, y in data])
@@ -87,7 +61,7 @@ def sample(
         [method.tau],
         run.chains * run.draws,
         run.rng("VaR"),
-        slope_sd=priors["var_slopes"]["sigma"],
+        slope_sd=priors["var_slope"]["sigma"],
         pool=True,
     )[0]
     gradient = np.empty((*shape, count, count), np.float32)
@@ -141,7 +115,7 @@ def sample(
         "var": (["firm"], var.reshape(*shape, count)),
         "covar": (["firm"], each["covar"]),
         "direction": (["firm", "term"], direction),
-        "link": (["firm", "basis"], each["link"]),
+        "link_coef": (["firm", "basis"], each["link"]),
     }
     scale = np.array([node.posterior.scale for node in nodes])
     return Sample(
@@ -176,9 +150,12 @@ def core(window: Window, method: Method, priors: Mapping[str, Prior]) -> Any:
         u = pm.Data("x", x[owner, :, column].T) @ weights
         u = u / u.std(axis=0)
         link = [priors[name].to_pymc(name, dims="firm")[None] for name in ("intercept", "slope")]
-        if "bend" in priors:
+        if "bend_scale" in priors:
             shape = (len(spline.parity) - 2, len(nodes))
-            link.append(priors["bend"].to_pymc("bend", dims="firm") * pm.Normal("z", shape=shape))
+            link.append(
+                priors["bend_scale"].to_pymc("bend_scale", dims="firm")
+                * pm.Normal("z", shape=shape)
+            )
         powers = spline.basis @ pt.concatenate(link)
         past = pt.maximum(u[:, None] - spline.knots[:, None], 0)
         mu = powers[0] + powers[1] * u + (powers[2:] * past**3).sum(axis=1)

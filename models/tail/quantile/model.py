@@ -90,6 +90,12 @@ class QuantileRegression(Model[QuantileFit]):
             "place of the g-prior in its text.",
             "Predicted quantiles are sorted within each draw, so that levels never cross.",
         ),
+        coverage=(
+            "In simulations, calibrated 90% intervals held the truth about 90% of the time.",
+            "That fell to 81% for one coefficient with only five tail rows for each, and to 55 to "
+            "70% where rows depended on each other and neither cluster nor hac_lags was given.",
+            "Intervals for differences between close levels in the tail are too wide: up to 98%.",
+        ),
         engines={
             "hmc": Engine(
                 "Whitened Hamiltonian Monte Carlo, accepted on the exact check loss.",
@@ -179,7 +185,7 @@ class QuantileRegression(Model[QuantileFit]):
         *,
         seed: int,
         n: int = 1000,
-        p: int = 3,
+        p: int = 2,
         tau: float | Sequence[float] = 0.9,
         noise: str = "student",
         heteroscedasticity: float = 0.5,
@@ -191,8 +197,8 @@ class QuantileRegression(Model[QuantileFit]):
         Parameters
         ----------
         n, p
-            The rows, and the coefficients with the intercept. `x1` is uniform, the other
-            predictors are normal, and all have variance one.
+            The rows and the predictors. `x1` is uniform, the others are normal, and all have
+            variance one.
         noise
             "student", with three degrees of freedom, or "normal".
         heteroscedasticity
@@ -200,23 +206,23 @@ class QuantileRegression(Model[QuantileFit]):
         active
             How many predictors have a median slope of one, the rest having none; by default all.
         """
-        n, p = options.integer("n", n), options.integer("p", p, 2)
+        n, p = options.integer("n", n), options.integer("p", p)
         levels = np.array(options.probabilities("tau", tau))
         tilt = options.number("heteroscedasticity", heteroscedasticity, -(3**-0.5), 3**-0.5)
-        active = p - 1 if active is None else options.integer("active", active, 0)
+        active = p if active is None else options.integer("active", active, 0)
         rng = np.random.default_rng(options.integer("seed", seed, 0))
-        x = rng.standard_normal((p - 1, n)).T
+        x = rng.standard_normal((p, n)).T
         x[:, 0] = rng.uniform(-(3**0.5), 3**0.5, n)
         if options.choice("noise", noise, ("student", "normal")) == "student":
             errors, quantiles = rng.standard_t(3, n), special.stdtrit(3, levels)
         else:
             errors, quantiles = rng.standard_normal(n), special.ndtri(levels)
-        median = 1.0 * (np.arange(p) <= active)
-        names = [f"x{j}" for j in range(1, p)]
+        median = 1.0 * (np.arange(p + 1) <= active)
+        names = [f"x{j}" for j in range(1, p + 1)]
         data = pd.DataFrame(x, columns=names, copy=False)
         data["y"] = 1 + x @ median[1:] + (1 + tilt * x[:, 0]) * errors
         model = cls(f"y ~ {' + '.join(names)}", data, tau=tau, **settings)
-        beta = median + np.outer(quantiles, np.r_[1, tilt, np.zeros(p - 2)])
+        beta = median + np.outer(quantiles, np.r_[1, tilt, np.zeros(p - 1)])
         truth = {"beta": beta}
         if len(levels) > 1:
             truth["contrast"] = np.diff(beta, axis=0)

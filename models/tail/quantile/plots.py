@@ -7,12 +7,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from matplotlib.colors import LinearSegmentedColormap
-from matplotlib.ticker import PercentFormatter
 from scipy import stats
 
 from ....datasets import options
 from ....inference.draws import PROB, interval, stacked
-from ....inference.plots import BLUE, GREY, ORANGE, PURPLE, RED, Figure, Plot, panels, text
+from ....inference.plots import (
+    BLUE,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    Figure,
+    Plot,
+    in_percent,
+    legend,
+    panels,
+    ribbon,
+    text,
+)
 from ...formula import Design
 
 if TYPE_CHECKING:
@@ -106,18 +118,18 @@ def coefficients(
             axis.locator_params(axis="x", nbins=4)
         else:
             axis.plot(levels, centre, "o-", color=color, label=name)
-            fill = partial(axis.fill_between, levels, color=color, linewidth=0)
-            fill(lower, upper, alpha=0.25, label="pointwise interval")
+            ribbon(axis, levels, lower, upper, color, label="pointwise interval")
             if bands is not None:
-                fill(*bands[..., j], alpha=0.12, label="simultaneous band")
+                low, high = bands[..., j]
+                ribbon(axis, levels, low, high, color, outer=True, label="simultaneous band")
             axis.set_xlabel("Level τ")
         if least is not None:
             rule(least[j], color=GREY, linestyle="--", linewidth=1, label="least squares")
         if lower.min() < 0 < upper.max():
             rule(0, color="black", linewidth=0.6)
         axis.set_title(text(design.columns[j]))
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper left", ncols=4)
-    return figure
+    axes[0].set_ylabel("" if single else "Coefficient")
+    return legend(figure)
 
 
 def fan(fit: "QuantileFit", against: str | None = None, prob: float = PROB) -> Figure:
@@ -159,7 +171,7 @@ def fan(fit: "QuantileFit", against: str | None = None, prob: float = PROB) -> F
         if groups:
             axis.vlines(grid, lower, upper, color=color)
         else:
-            axis.fill_between(grid, lower, upper, color=color, alpha=0.14, linewidth=0)
+            ribbon(axis, grid, lower, upper, color, outer=len(levels) > 1)
     axis.set(xlabel=text(against), ylabel=text(design.response))
     figure.legend(loc="outside right upper")
     return figure
@@ -210,7 +222,7 @@ def hits(fit: "QuantileFit") -> Figure:
         axis.axhline(rate, color=GREY, linestyle="--", linewidth=1)
         axis.plot([third.mean() for third in thirds], "o", color=BLUE, clip_on=False)
         axis.set_xticks(range(3), ["low", "mid", "high"])
-        axis.yaxis.set_major_formatter(PercentFormatter(1, decimals=int(rate < 0.05)))
+        in_percent(axis.yaxis)
         axis.set(
             title=f"{'Below' if tau <= 0.5 else 'Above'} τ = {tau:g}",
             ylim=(0, 1.1 * axis.get_ylim()[1]),

@@ -11,14 +11,15 @@ import xarray as xr
 
 from ....datasets import options
 from ....datasets.errors import FitWarning, InputError, NotApplicableError, listing, warn
+from ....datasets.sizes import chunks
 from ....datasets.tables import Table
 from ....inference.backtest import pinball_loss
 from ....inference.diagnostics import Finding
 from ....inference.draws import PROB, interval, stacked
 from ....inference.fit import Fit
 from ....inference.loo import Pointwise
-from ....inference.plots import Plot
-from ....inference.report.blocks import Block, TableBlock
+from ....inference.plots import Plot, percent
+from ....inference.report.blocks import Block, TableBlock, cell
 from ....inference.threads import one_blas_thread, progress_bar
 from . import evidence, plots
 from .findings import findings
@@ -213,11 +214,10 @@ class QuantileFit(Fit["QuantileRegression"]):
     def _paths(self, x: np.ndarray) -> Iterator[np.ndarray]:
         """Draws of the unsorted quantiles, shaped (level, row, draw), a few rows at a time."""
         beta = np.ascontiguousarray(stacked(self.posterior["beta"]).transpose(1, 2, 0))
-        step = max(_CHUNK_CELLS // (len(beta) * self._draw_count), 1)
         with progress_bar(len(x), "Predicting") as bar:
-            for start in range(0, len(x), step):
-                yield x[start : start + step] @ beta
-                bar.update(step)
+            for rows in chunks(len(x), _CHUNK_CELLS // (len(beta) * self._draw_count)):
+                yield x[rows] @ beta
+                bar.update(len(x[rows]))
 
     def _quantiles(self, x: np.ndarray, prob: float = PROB, *, whole: bool = False) -> np.ndarray:
         """The mean, lower and upper end of the sorted quantiles, shaped (3, row, level)."""
@@ -297,10 +297,39 @@ class QuantileFit(Fit["QuantileRegression"]):
             caption += " sd_raw is the spread before calibration."
         return TableBlock(table, caption)
 
+    def _in_words(self) -> str:
+        """The clearest coefficient, at the outermost levels."""
+        design, beta = self.model._design, stacked(self.posterior["beta"])
+        first, ends = int(design.intercept), sorted({0, len(self._levels) - 1})
+        clarity = np.abs(beta.mean(axis=0)) / np.maximum(beta.std(axis=0), 1e-300)
+        j = first + int(clarity[ends, first:].max(axis=0).argmax()) if beta.shape[2] > first else 0
+        lower, upper = interval(beta[:, ends, j])
+        figures = ", and ".join(
+            f"{cell(beta[:, k, j].mean())} ({cell(low)} to {cell(high)}) at the "
+            f"{percent(self._levels[k])} quantile"
+            for k, low, high in zip(ends, lower, upper, strict=True)
+        )
+        if j < first:
+            return f"{design.response} stands at {figures}."
+        if not ((lower > 0) | (upper < 0)).any():
+            return (
+                f"No predictor clearly moves {design.response}. {design.columns[j]} comes nearest, "
+                f"with a coefficient of {figures}."
+            )
+        words = (
+            f"The clearest effect on {design.response} is that of {design.columns[j]}: its "
+            f"coefficient is {figures}."
+        )
+        low, high = interval(beta[:, -1, j] - beta[:, 0, j])
+        if low > 0 or high < 0:
+            words += f" So it also {'widens' if low > 0 else 'narrows'} the gap between the two."
+        return words
+
     def _answer(self) -> Iterator[Block]:
         design = self.model._design
+        yield self._in_words()
+        yield next(iter(self._plots().values()))
         if self.model._select:
-            yield self._headline()
             yield TableBlock(self.top_models(3), "The most probable sets of terms at each level.")
             chosen = {tau: " + ".join(x) or "(none)" for tau, x in self.median_model().items()}
             table = pd.Series(chosen).rename_axis("tau").to_frame("terms")

@@ -7,8 +7,8 @@ from scipy import stats
 
 from ....inference.losses import Loss
 from ....inference.quantile_lasso import QuantileLasso
-from . import kernels
 from .criteria import score_moments
+from .loops import accept, add, check_sum, copy, dot, outer
 from .mace import Scaled
 from .posterior import folds
 
@@ -59,7 +59,7 @@ def quantile_draws(
             scale = variance / density
             start = QuantileLasso(x, column, tau).solve(np.r_[0, scale / prior_sd[1:]])
             residual = column - x @ start
-            steps = kernels.linear_draws(
+            steps = _linear_draws(
                 axes @ x.T, axes / prior_sd, residual, start / prior_sd, tau, scale, count, rng
             )
             # A smooth score: the rows that the fit passes through are neither above nor below it.
@@ -68,3 +68,40 @@ def quantile_draws(
             draws[np.argsort(score), j] = np.sort((start + steps @ axes) @ point)
             tick(1)
     return np.asarray(centre + unit * found)
+
+
+@outer
+def _linear_draws(
+    axes: np.ndarray,
+    prior_axes: np.ndarray,
+    residual: np.ndarray,
+    prior_position: np.ndarray,
+    level: float,
+    scale: float,
+    draws: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """A linear check-loss posterior, by random walks along axes that make it roughly spherical.
+
+    A unit step along an axis adds its row of `axes` to the fit, and its row of `prior_axes` to the
+    coefficients, in prior standard deviations. Returns the distances from the start.
+    """
+    width, n = axes.shape
+    found, position = np.empty((draws, width)), np.zeros(width)
+    fitted, new, held = np.zeros(n), np.empty(n), prior_position.copy()
+    loss = check_sum(residual, fitted, 0.0, level)
+    for sweep in range(-200, 4 * draws):
+        for a in range(width):
+            by = 2.4 * rng.standard_normal()
+            for i in range(n):
+                new[i] = fitted[i] + by * axes[a, i]
+            trial = check_sum(residual, new, 0.0, level)
+            prior = by * (dot(held, prior_axes[a]) + by * dot(prior_axes[a], prior_axes[a]) / 2)
+            if accept(rng, (loss - trial) / scale - prior):
+                copy(fitted, new)
+                add(held, by, prior_axes[a])
+                position[a] += by
+                loss = trial
+        if sweep >= 0:
+            copy(found[sweep // 4], position)
+    return found

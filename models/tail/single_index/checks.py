@@ -1,13 +1,13 @@
 """Checks of a panel of returns and its state variables."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ....datasets import options
-from ....datasets.errors import InputError, listing, quote, warn
+from ....datasets.errors import InputError, listing, warn
+from ....inference.diagnostics import Finding
 
 _ENOUGH_TAIL = 5
 
@@ -42,39 +42,23 @@ def check_distinct(table: pd.DataFrame, name: str = "returns") -> None:
         )
 
 
-class Known(NamedTuple):
-    states: pd.DataFrame
-    """Labelled by the date of the returns that they precede."""
-    ahead: pd.Series | None
-    """The states that precede the period after the last date, if they are known."""
-
-
-def known_states(dates: pd.Index, states: pd.DataFrame, lagged: bool, name: str = "macro") -> Known:
-    """What was known before each of the returns' dates. `states` may have more dates, not fewer.
-
-    Unless they are `lagged` already, the states move down by one date, and the first is lost.
-    """
-    if (absent := dates[~dates.isin(states.index)]).size:
-        span = f"{quote(states.index[0])} to {quote(states.index[-1])}"
+def check_states(window: int, states: int) -> None:
+    if window < (needed := 3 * (states + 1)):
         raise InputError(
-            f"The dates are misaligned: {name}, which runs from {span}, has no row for "
-            f"{absent.size:,} of the {len(dates):,} dates of the returns: {listing(absent, 3)}. "
-            f"Drop those dates, or use {name}.reindex(returns.index, method='ffill')."
+            f"window={window} is too short to regress each VaR on {states} macro series. Use "
+            f"fewer series, or {needed} rows or more."
         )
-    states = states.loc[dates]
-    if lagged:
-        return Known(states, None)
-    return Known(states.iloc[:-1].set_axis(dates[1:]), states.iloc[-1])
 
 
-def rolling_settings(method: str, fit: Mapping[str, Any] | None) -> dict[str, Any] | None:
-    """The checked settings of each date's posterior; None if each gets the classical estimate."""
-    if options.choice("method", method, ("classical", "posterior")) == "classical":
-        if fit is not None:
-            raise InputError("fit holds the sampler's settings. Pass method='posterior' with it.")
-        return None
-    if not isinstance(fit, Mapping | None):
-        raise InputError(f'fit must hold settings, such as {{"draws": 500}}, not {fit!r}.')
-    for name in fit or ():
-        options.choice("setting of fit:", name, ("draws", "tune", "chains", "engine"))
-    return dict(fit or {})
+def window_findings(thin_tail: str | None, looks_ahead: bool, absent: Any) -> Iterator[Finding]:
+    """The cautions that follow from the window alone, with the firms `absent` from it."""
+    if thin_tail:
+        message, remedy = thin_tail.split(". ", 1)
+        yield Finding("caution", "tail points", f"{message}. The priors matter.", remedy)
+    if looks_ahead:
+        message = "The window includes its target date, so VaR and CoVaR are not forecasts."
+        yield Finding("caution", "look-ahead", message, 'Use timing="forecast" to set limits.')
+    if len(absent):
+        message = f"Left out, for lack of usable data in the window: {listing(absent, 6)}."
+        remedy = "See model.excluded(); fill the gaps, or move the window."
+        yield Finding("caution", "missing firms", message, remedy)

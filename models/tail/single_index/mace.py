@@ -41,7 +41,7 @@ class Method:
     max_iter: int = 10
     standardise: bool = True
     quantiles: int = 9
-    weights: str = "equal"
+    weighting: str = "equal"
 
     def __post_init__(self) -> None:
         checked = {
@@ -58,7 +58,7 @@ class Method:
             "max_iter": options.integer("max_iter", self.max_iter),
             "standardise": options.flag("standardise", self.standardise),
             "quantiles": options.integer("quantiles", self.quantiles, 2),
-            "weights": options.choice("weights", self.weights, ("equal", "optimal")),
+            "weighting": options.choice("weighting", self.weighting, ("equal", "optimal")),
         }
         vars(self).update(checked)
 
@@ -232,7 +232,7 @@ def fit_linear(x: np.ndarray, y: np.ndarray, method: Method) -> IndexFit:
     if method.loss in CENTRAL:
         residuals = y - found[0] - x @ found[1:]
         loss = make_loss(
-            method.loss, method.tau, residuals, method.quantiles, method.weights != "equal"
+            method.loss, method.tau, residuals, method.quantiles, method.weighting != "equal"
         )
     if method.loss in CENTRAL or method.shrinkage != "lasso":
         strength, found = _best_line(x, y, loss, method, found[1:])

@@ -11,10 +11,11 @@ from scipy import special
 from ....datasets.errors import InputError
 from ....inference.engines import Advance
 from ....inference.losses import Loss
-from . import kernels
+from . import sampler
 from .criteria import CENTRAL, learning_scale, location, make_loss, score_moments
 from .mace import Method, Prediction, Scaled, fit_linear
 from .spline import Spline, natural_spline
+from .target import Problem
 
 _CHUNK_CELLS = 1_000_000
 _COOLING = 40
@@ -65,12 +66,12 @@ class IndexPosterior:
         if not (self._varies.any() and self.data.y.any()):
             raise InputError("The response, or every predictor, is constant in this sample.")
         residuals = residuals / self.data.y_scale
-        optimal = method.weights == "optimal"
+        optimal = method.weighting == "optimal"
         self.loss = loss = make_loss(method.loss, method.tau, residuals, method.quantiles, optimal)
         variance, curvature = score_moments(loss, residuals - location(loss, residuals))
         self.scale = scale = max(variance / curvature, 1e-10) if scale is None else scale
         """σ*, for the standardised response."""
-        self._problem = kernels.Problem(
+        self._problem = Problem(
             xt=np.ascontiguousarray(self.data.x[:, self._varies].T),
             y=self.data.y,
             levels=np.array(loss.levels, dtype=float),
@@ -95,12 +96,12 @@ class IndexPosterior:
         # A sharp posterior has traps, so a chain cools into it: from afar, if it has no start.
         heat = min(self._problem.information / 2, np.inf if start is None else 10)
         for stage in np.arange(np.log(max(heat, 1)), 0, -0.1):
-            kernels.advance(self._heated(np.exp(stage)), state, 1, _COOLING, True, rng)
+            sampler.advance(self._heated(np.exp(stage)), state, 1, _COOLING, True, rng)
         state.steps[2] = 0
 
         def advance(draws: int, tuning: bool) -> dict[str, np.ndarray]:
             nonlocal state
-            found, link, bend, offsets = kernels.advance(
+            found, link, bend, offsets = sampler.advance(
                 self._problem, state, draws, thin, tuning, rng
             )
             if tuning:  # Half of the offers go to the columns that were lately in.
@@ -114,11 +115,11 @@ class IndexPosterior:
 
         return advance
 
-    def _heated(self, heat: float) -> kernels.Problem:
+    def _heated(self, heat: float) -> Problem:
         names = ("weights", "above", "below", "information")
         return self._problem._replace(**{k: getattr(self._problem, k) / heat for k in names})
 
-    def _start(self, rng: np.random.Generator, start: np.ndarray | None) -> kernels.State:
+    def _start(self, rng: np.random.Generator, start: np.ndarray | None) -> sampler.State:
         problem, prior = self._problem, self.prior
         p, most = len(problem.xt), prior.most or len(problem.y) // 2
         theta = np.zeros(p) if start is None else start[self._varies] * rng.lognormal(0, 0.3, p)
@@ -132,7 +133,7 @@ class IndexPosterior:
         spread = np.r_[prior.intercept_sd, prior.slope_sd, np.full(design.shape[1] - 2, bend)]
         link = np.linalg.solve(design.T @ design + np.diag(spread**-2), problem.y @ design)
         link[0] += location(self.loss, problem.y - design @ link)
-        return kernels.State(
+        return sampler.State(
             theta=theta,
             active=active,
             size=np.array([np.count_nonzero(theta)]),
@@ -171,6 +172,13 @@ class IndexPosterior:
         return IndexDraws(self.data, self.spline, direction, link, chains["bend"], shift)
 
 
+def left_out(fitted: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
+    """Each row's mean fit without that row, by truncated importance sampling. Rows come last."""
+    fitted, logs = (x.reshape(-1, x.shape[-1]) for x in (fitted, log_likelihood))
+    weights = np.minimum(special.softmax(-logs, axis=0), len(logs) ** -0.5)
+    return np.asarray(np.average(fitted, axis=0, weights=weights))
+
+
 def folds(rows: int, contiguous: bool) -> list[np.ndarray]:
     fold = np.arange(rows) * _FOLDS // rows if contiguous else np.arange(rows) % _FOLDS
     return [fold == k for k in range(_FOLDS)]
@@ -205,7 +213,7 @@ def pilot(x: np.ndarray, y: np.ndarray, prior: IndexPrior, contiguous: bool = Tr
             problem = part._heated(heat)._replace(information=0.25 / heat**2)
             state.steps[2] = 0
             direction, link = (
-                v[10:] for v in kernels.advance(problem, state, 40, 3, True, rng)[:2]
+                v[10:] for v in sampler.advance(problem, state, 40, 3, True, rng)[:2]
             )
             u = direction @ part.data.rows(x[out])[:, part._varies].T
             fitted = part.spline.curve(link, u)[0].mean(axis=0)

@@ -8,31 +8,31 @@ from ... import likelihoods
 from .posterior import IndexPosterior
 
 
-def add_index_model(posterior: IndexPosterior, active: Any, prefix: str = "") -> None:
+def add_index_model(posterior: IndexPosterior, active: Any) -> None:
     """Add the model on the columns `active` to the enclosing `pm.Model`, on standardised data.
 
-    Its variables, each after `prefix`, are theta, beta, intercept, slope, bend_scale, bends,
+    Its variables are theta, beta, intercept, slope, bend_scale, bends,
     offsets, fitted and the observed y. The sign of theta is not identified, but `fitted` is.
     """
     import pymc as pm
     import pytensor.tensor as pt
 
     prior, spline, loss, scale = posterior.prior, posterior.spline, posterior.loss, posterior.scale
-    x = pm.Data(f"{prefix}x", posterior.data.x[:, active])
+    x = pm.Data("x", posterior.data.x[:, active])
     start = np.linspace(1, 0.5, posterior.data.x[:, active].shape[1])  # Zero has no direction.
-    theta = pm.Normal(f"{prefix}theta", shape=x.shape[1], initval=start)
-    pm.Deterministic(f"{prefix}beta", theta / pt.sqrt(theta @ theta))
+    theta = pm.Normal("theta", shape=x.shape[1], initval=start)
+    pm.Deterministic("beta", theta / pt.sqrt(theta @ theta))
     u = x @ theta / pt.sqrt(pt.mean((x @ theta) ** 2))
-    mu = pm.Normal(f"{prefix}intercept", 0, prior.intercept_sd)
-    mu = mu + pm.Normal(f"{prefix}slope", 0, prior.slope_sd) * u
+    mu = pm.Normal("intercept", 0, prior.intercept_sd)
+    mu = mu + pm.Normal("slope", 0, prior.slope_sd) * u
     if len(spline.knots):
-        bends = pm.Normal(f"{prefix}bends", shape=len(spline.knots) - 2)
-        powers = spline.basis[:, 2:] @ bends * pm.HalfNormal(f"{prefix}bend_scale", prior.bend_sd)
+        bends = pm.Normal("bends", shape=len(spline.knots) - 2)
+        powers = spline.basis[:, 2:] @ bends * pm.HalfNormal("bend_scale", prior.bend_sd)
         mu = mu + powers[0] + powers[1] * u
         mu = mu + pt.maximum(u[:, None] - spline.knots, 0) ** 3 @ powers[2:]
-    mu, name, y = pm.Deterministic(f"{prefix}fitted", mu), f"{prefix}y", posterior.data.y
+    mu, name, y = pm.Deterministic("fitted", mu), "y", posterior.data.y
     if len(loss.levels) > 1:
-        offsets = pm.ZeroSumNormal(f"{prefix}offsets", prior.intercept_sd, shape=len(loss.levels))
+        offsets = pm.ZeroSumNormal("offsets", prior.intercept_sd, shape=len(loss.levels))
         likelihoods.composite_quantile_loss(
             name, mu, scale, tau=loss.levels, offsets=offsets, weights=loss.weights, observed=y
         )

@@ -1,6 +1,6 @@
 """NewsImpact's simulations: coverage, the size of its tests, break counts, and the restart.
 
-uv run python benchmarks/news_evidence.py [coverage drift size breaks restart]
+uv run python benchmarks/news_evidence.py [paper coverage drift size breaks restart]
 """
 
 import sys
@@ -22,6 +22,12 @@ DESIGN = {"periods": (24, 48), "interviews": 150, "exposure": 2, "repeat_news": 
 def share(hits):
     hits = np.asarray(hits, dtype=float).reshape(len(hits), -1).mean(axis=1)
     return f"{100 * hits.mean():.1f} ± {100 * hits.std() / np.sqrt(len(hits)):.1f}%"
+
+
+def paper():
+    """The R² of the seven models in each sample of the example."""
+    table = rz.NewsImpact.example().classical().ladder("fit")
+    print(table[["r2", "r2_uncentred"]].agg(["min", "max"]).round(3).to_string())
 
 
 def coverage(replications=200, **changes):
@@ -95,7 +101,7 @@ def restart(replications=20):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rz.FitWarning)
-    for section in (coverage, drift, size, breaks, restart):
+    for section in (paper, coverage, drift, size, breaks, restart):
         if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             print(f"\n{section.__name__}", flush=True)
             section()

@@ -20,7 +20,7 @@ CONTRACT = Contract(
     free_names=("research", "pat", "firm", "year"),
     predicts_from="research",
     fit={"draws": 200, "tune": 20, "chains": 2},
-    design={"size": 18, "periods": 6},
+    design={"units": 18, "periods": 6},
 )
 pytestmark = pytest.mark.filterwarnings("ignore:Lagged output biases")
 FORMULA = "papers ~ log(staff) + log(travel)"

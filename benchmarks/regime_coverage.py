@@ -14,6 +14,7 @@ DESIGNS = {
     "equal": {},
     "unequal": _UNEQUAL,
     "rare": {**_UNEQUAL, "omega": 0.2, "mu": (-0.7, 0.15), "sigma": (1.4, 0.75)},
+    "few": {"firms": 5, "slope_gap": 0.3, "spread": 0.1, "gap_spread": 0.1},
     "equal-joint": {"states": "joint"},
     "unequal-joint": {**_UNEQUAL, "states": "joint"},
 }

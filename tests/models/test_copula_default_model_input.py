@@ -109,7 +109,7 @@ def test_an_obligor_with_no_fitted_loading_is_named():
         rz.CopulaDefaultModel(LOANS.assign(firm=["GE", "IBM", "KO"]), fit)
     model = rz.CopulaDefaultModel(LOANS.set_axis(["KO", "JPM", "GE"]), fit)
     alpha = model._law(None, "FC").draws.alpha[0, 0, model._dependence.unit]
-    np.testing.assert_allclose(alpha, loadings.classical().loadings["pooled"][["KO", "JPM", "GE"]])
+    np.testing.assert_allclose(alpha, loadings.classical()._alpha["pooled"][["KO", "JPM", "GE"]])
 
 
 def test_doubtful_input_warns():
@@ -152,3 +152,9 @@ def test_every_table_may_be_a_path(tmp_path):
         )
     )
     pd.testing.assert_frame_equal(by_path, by_table)
+
+
+def test_a_loss_given_default_is_not_taken_for_a_recovery():
+    loans = pd.DataFrame({"exposure": [1.0, 2.0], "pd": 0.01, "LGD": 0.6})
+    with pytest.raises(rz.InputError, match=r"'LGD'.*1 - LGD"):
+        rz.CopulaDefaultModel(loans, 0.4, columns={"recovery": "LGD"})

@@ -198,6 +198,7 @@ def test_a_wrong_direction_fails_the_diagnosis(panel):
     (finding,) = (found for found in fit.diagnose().findings if found.topic == "direction")
     assert finding.level == "fail"
     assert "'x2'" in finding.message
+    assert "no clear effect in the given direction for x2:" in next(fit._answer())
 
 
 def test_horizon_labels_need_survival_until_the_horizon(panel):
@@ -222,8 +223,8 @@ def test_changing_the_future_leaves_earlier_forecasts_alone(panel, backtest):
     again = Model(SHORT, changed, **PANEL).backtest(
         "2000-09-30", step=2, methods=METHODS, workers=1
     )
-    ours, theirs = (run.forecasts[list(METHODS)] for run in (backtest, again))
-    early = backtest.forecasts["date"] == "2000-09-30"
+    ours, theirs = (run.forecasts()[list(METHODS)] for run in (backtest, again))
+    early = backtest.forecasts()["date"] == "2000-09-30"
     pd.testing.assert_frame_equal(ours[early], theirs[early], check_exact=True)
     assert (ours[~early] != theirs[~early]).mean().min() > 0.5
 
@@ -233,7 +234,7 @@ def test_the_backtest_trains_on_matured_labels_only(panel, horizon, gap):
     import statsmodels.formula.api as smf
 
     model = Model(SHORT, panel, **PANEL, horizon=horizon)
-    found = model.backtest("2000-09-30", gap=gap, methods="logit", workers=1).forecasts
+    found = model.backtest("2000-09-30", gap=gap, methods="logit", workers=1).forecasts()
     labelled = panel.assign(failed=panel.groupby("firm")["failed"].shift(1 - horizon)).dropna()
     peer = smf.logit(SHORT, labelled[labelled["month"] <= "2000-06-30"]).fit(disp=0)
     first = found[found["date"] == "2000-09-30"]
@@ -244,7 +245,7 @@ def test_the_backtest_trains_on_matured_labels_only(panel, horizon, gap):
 def test_backtest_tables_match_scikit_learn(backtest):
     from sklearn.metrics import average_precision_score, roc_auc_score
 
-    date, month = next(iter(backtest.forecasts.groupby("date")))
+    date, month = next(iter(backtest.forecasts().groupby("date")))
     row = backtest.periods().loc["logit", date]
     assert row["auc"] == pytest.approx(roc_auc_score(month["event"], month["logit"]))
     assert row["average_precision"] == pytest.approx(
@@ -253,7 +254,7 @@ def test_backtest_tables_match_scikit_learn(backtest):
     top = month.nlargest(20, "logit")
     assert set(row["caught_firms"]) == set(top["firm"][top["event"]])
     assert len(row["caught_firms"]) + len(row["missed_firms"]) == month["event"].sum()
-    assert backtest.calibration().loc["posterior", "rows"].sum() == len(backtest.forecasts)
+    assert backtest.calibration().loc["posterior", "rows"].sum() == len(backtest.forecasts())
     assert backtest.plot().axes
 
 
@@ -262,7 +263,7 @@ def test_a_baseline_joins_and_empty_periods_are_counted(panel):
     baseline = Model("failed ~ x3", panel.iloc[:-7], **PANEL | {"directions": {}})
     found = Model(SHORT, panel, **PANEL).backtest(methods="logit", baseline=baseline, workers=1)
     alone = baseline.backtest(methods="logit", workers=1)
-    np.testing.assert_array_equal(found.forecasts["baseline logit"], alone.forecasts["logit"])
+    np.testing.assert_array_equal(found.forecasts()["baseline logit"], alone.forecasts()["logit"])
     assert found.summary()["skipped"].tolist() == [1, 1]
 
 

@@ -68,7 +68,7 @@ def test_monotone_features_follow_their_formulas(tables):
 def test_plugs_are_in_dollars_whatever_the_unit(tables, book):
     market, accounts, daily = tables
     accounts = accounts.assign(net_income=0, liabilities=-1, cash=0, book_equity=book)
-    row = at(mme(market.assign(market_equity=100), accounts, daily, unit=1e6))
+    row = at(mme(market.assign(market_equity=100), accounts, daily, accounts_scale=1e6))
     found = np.exp(row[["ANIMEAVG", "TLME", "CASHME", "ABEME"]]) * 100
     np.testing.assert_allclose(found, [0.001, 0.001, 10, 100 - book])
 
@@ -101,7 +101,7 @@ def test_baseline_features_are_winsorised_then_filled_then_averaged(tables):
     # April's profit, three months back, looks one quarter further: to January.
     profits = own["net_income"].iloc[[18, 12, 12, 9]]
     expected["NIMTAAVG"] = np.average(profits, weights=[8, 4, 2, 1])
-    table = mta(market[~gone], accounts, daily, winsorise_until=MONTHS[-1], unit=1e6)
+    table = mta(market[~gone], accounts, daily, winsorise_until=MONTHS[-1], accounts_scale=1e6)
     assert at(table)[list(expected)].to_dict() == pytest.approx(expected)
     assert at(table)["SIGMA"] == pytest.approx(table.query("date == @WHEN")["SIGMA"].mean())
     assert at(table, firm="F4")["MB"] == pytest.approx(raw.loc[(WHEN, "F4"), "mb"])

@@ -68,10 +68,19 @@ def test_em_reproduces_table_2_and_scikit_learn(example):
 
 def test_correlations_rise_in_the_hectic_state_while_slopes_do_not(example):
     em = example.classical()
-    assert (em.loadings["hectic"] > em.loadings["quiet"]).all()
-    np.testing.assert_allclose(em.loadings.loc["JPM"].iloc[:2], [0.781, 0.337], atol=0.01)
-    np.testing.assert_allclose(em.loadings.mean().iloc[:2], [0.569, 0.209], atol=0.002)
-    np.testing.assert_allclose(em.slopes.mean().iloc[:2], [0.534, 0.552], atol=0.002)
+    assert (em._alpha["hectic"] > em._alpha["quiet"]).all()
+    np.testing.assert_allclose(em._alpha.loc["JPM"].iloc[:2], [0.781, 0.337], atol=0.01)
+    np.testing.assert_allclose(em._alpha.mean().iloc[:2], [0.569, 0.209], atol=0.002)
+    np.testing.assert_allclose(em._slope.mean().iloc[:2], [0.534, 0.552], atol=0.002)
+
+
+def test_the_classical_loadings_are_laid_out_as_the_posteriors(fit):
+    em = fit.model.classical(resamples=20)
+    table, summary = em.loadings(prob=0.5), em.summary(prob=0.5)
+    assert table.columns.equals(fit.loadings().columns)
+    assert table.loc["KO", "alpha_quiet"] == pytest.approx(summary["estimate"]["alpha[quiet, KO]"])
+    assert table.loc["KO", "slope_gap_upper"] == summary["upper"]["slope_gap[KO]"]
+    np.testing.assert_allclose(table["slope_gap"], table["slope_hectic"] - table["slope_quiet"])
 
 
 def test_weighted_correlations_skip_gaps(returns):
@@ -81,7 +90,7 @@ def test_weighted_correlations_skip_gaps(returns):
     chance = em.hectic_probability(pair["SP500"])
     weights = [chance, 1 - chance, np.ones(len(pair))]
     theirs = [DescrStatsW(pair, weights=w).corrcoef[0, 1] for w in weights]
-    np.testing.assert_allclose(em.loadings.loc["JPM"], theirs, rtol=1e-8)
+    np.testing.assert_allclose(em._alpha.loc["JPM"], theirs, rtol=1e-8)
     assert any("170 missing returns of 'JPM'" in note for note in model._notes)
 
 
@@ -93,7 +102,7 @@ def test_bootstrap_error_matches_the_normal_theory_of_a_correlation():
 
 def test_pair_correlations_match_simulated_latent_values(fit):
     em, rng = fit.model.classical(), np.random.default_rng(0)
-    alpha = em.loadings["hectic"].to_numpy()
+    alpha = em._alpha["hectic"].to_numpy()
     z, noise = rng.normal(0, 3.05**0.5, (200_000, 1)), rng.normal(size=(200_000, alpha.size))
     simulated = np.corrcoef((alpha * z + np.sqrt(1 - alpha**2) * noise).T)
     np.testing.assert_allclose(em.correlation("hectic", variance=3.05), simulated, atol=0.01)
@@ -116,8 +125,8 @@ def test_stored_moments_are_those_of_the_generated_days():
 
 def test_state_probabilities_keep_dates_and_shapes(fit):
     by_date = fit.hectic_probability()
-    assert by_date.index.equals(fit.residuals.index)
-    np.testing.assert_allclose(fit.hectic_probability(fit.residuals["SP500"]), by_date)
+    assert by_date.index.equals(fit.residuals().index)
+    np.testing.assert_allclose(fit.hectic_probability(fit.residuals()["SP500"]), by_date)
     for result in (fit, fit.model.classical()):
         assert result.hectic_probability(-4) > 0.99 > result.hectic_probability(0.1)
         assert result.hectic_probability(np.zeros((2, 3))).shape == (2, 3)
@@ -140,9 +149,9 @@ def test_a_loaded_fit_never_filters_again(fit, tmp_path, monkeypatch):
     monkeypatch.setattr(model_module, "garch_filter", None)
     loaded = rz.load(fit.save(tmp_path / "fit.nc"))
     pd.testing.assert_frame_equal(loaded.loadings(), fit.loadings())
-    pd.testing.assert_frame_equal(loaded.garch, fit.garch)
+    pd.testing.assert_frame_equal(loaded.garch(), fit.garch())
     pd.testing.assert_series_equal(loaded.hectic_probability(), fit.hectic_probability())
-    pd.testing.assert_frame_equal(loaded.model.classical().loadings, fit.model.classical().loadings)
+    pd.testing.assert_frame_equal(loaded.model.classical()._alpha, fit.model.classical()._alpha)
 
 
 @pytest.mark.parametrize("index", ["none", "zoned", "periods"])

@@ -68,7 +68,7 @@ def test_both_pointwise_likelihoods_match_scipy(states, nu):
     fit = model.fit(seed=1, draws=5, tune=5, chains=1, progress=False)
     draw = xr.Dataset(fit._raw).isel(chain=0, draw=4)
     values = [draw[x].to_numpy() for x in ("omega", "mu", "sigma", "intercept", "slope", "tau")]
-    days = fit.residuals.to_numpy()
+    days = fit.residuals().to_numpy()
     weight = fit._weights if states == "market" else None
     expected = scipy_density(days, *values, nu, weight)
     np.testing.assert_allclose(fit.add_log_likelihood()["residuals"][0, 4], expected, rtol=1e-9)
@@ -104,7 +104,7 @@ def test_the_one_state_rival_matches_quadrature(nu):
     }
     model = Model(table, "market", filter=None, nu=nu, priors=priors)
     fit = model.fit(seed=1, draws=4000, chains=1, progress=False)
-    z, u = fit.residuals.to_numpy().T
+    z, u = fit.residuals().to_numpy().T
     axes = np.linspace(-0.5, 0.5, 25), np.linspace(-0.1, 0.9, 25), np.linspace(0.35, 1.1, 25)
     a, b, tau = grid = np.array(np.meshgrid(*axes)).reshape(3, -1)
     log_p = stats.t.logpdf(u[:, None], nu, a + np.outer(z, b), tau).sum(axis=0)
@@ -148,7 +148,7 @@ def test_equal_slopes_give_a_gap_in_correlation_but_none_in_slope():
 def test_a_gap_in_slope_is_recovered_where_the_papers_weights_shrink_it():
     model, truth = Model.simulate(seed=0, days=5000, firms=20, slope=0.7, slope_gap=0.5, tau=0.5)
     fit = model.fit(seed=1, draws=150, tune=50, chains=1, progress=False)
-    slopes, gap = model.classical().slopes.mean(), fit.posterior["slope_gap_mean"]
+    slopes, gap = model.classical()._slope.mean(), fit.posterior["slope_gap_mean"]
     assert float(gap.mean()) == pytest.approx(truth["slope_gap_mean"], rel=0.25)
     assert slopes["hectic"] - slopes["quiet"] < 0.6 * truth["slope_gap_mean"]
 

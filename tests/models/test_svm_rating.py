@@ -202,7 +202,7 @@ def test_a_dated_fit_survives_saving_and_reports(fit, panel, tmp_path):
     pd.testing.assert_frame_equal(loaded.predict(panel.head(9)), fit.predict(panel.head(9)))
     pd.testing.assert_frame_equal(loaded.model.splits(), fit.model.splits())
     assert loaded.chosen == fit.chosen
-    assert list(loaded._answer())[-2].table.index.names == ["firm", "date"]
+    assert list(loaded._answer())[-3].table.index.names == ["firm", "date"]
 
 
 def test_a_ready_label_and_other_forms_of_dates_give_the_same_sets(panel, fit):

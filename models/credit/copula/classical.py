@@ -218,7 +218,7 @@ class PaperProcedure(Classical):
             yield TableBlock(
                 pd.DataFrame.from_dict(
                     alone, "index", columns=["obligor-years", "defaults", "rho"]
-                ),
+                ).round(6),
                 "The asset correlation of each rating on its own, by maximum likelihood. With few "
                 "defaults it is erratic, and often 0.",
             )

@@ -188,7 +188,7 @@ class RegimeLoadings(Dependence):
 
     def estimate(self, by_state: bool) -> Draws:
         em = self._em
-        loadings = em.loadings.iloc[self._used]
+        loadings = em._alpha.iloc[self._used]
         if not by_state:
             return _one_state(loadings["pooled"].to_numpy()[None])
         alpha = loadings[["hectic", "quiet"]].to_numpy().T

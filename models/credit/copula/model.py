@@ -237,7 +237,9 @@ class CopulaDefaultModel(Model[CopulaDefaultFit]):
         true_pd = loans["rating"].map(dict(zip(examples.RATINGS, examples.ANNUAL_PD, strict=True)))
         book = model._portfolio
         truth["EL"] = float(book.size @ (1 - (1 - true_pd) ** book.horizon))
-        model._notes.insert(0, "The loans and the default counts are synthetic.")
+        model._synthetic = (
+            "The loans and the default counts are synthetic: they describe no real book."
+        )
         return model, truth
 
     def classical(

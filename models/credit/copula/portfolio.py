@@ -1,5 +1,6 @@
 """Read and check the loan table."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -65,6 +66,11 @@ class LoanTable:
         self.names = fixed_columns(
             self.table, ("exposure", "recovery"), _OPTIONAL, columns=columns, name="portfolio"
         )
+        if re.match(r"lgd|loss.?given", name := str(self.names["recovery"]), re.IGNORECASE):
+            raise InputError(
+                f"Column {name!r} is named as a loss given default, but would be read as the share "
+                f"recovered. Add a column 'recovery' that holds 1 - {name}."
+            )
         self.notes: list[str] = []
         if "obligor" in self.names:
             obligor = self.column("obligor")

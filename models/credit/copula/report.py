@@ -33,7 +33,7 @@ def noise(fit: "Fit", level: float) -> Finding | None:
     found = tail.measures(level)
     if (error := found.es_error / found.es if found.es else math.inf) > _MOST_ERROR:
         message = (
-            f"ES at {views.percent(level)} has a Monte Carlo error of {error:.1%}; it should be at "
+            f"ES at {plots.percent(level)} has a Monte Carlo error of {error:.1%}; it should be at "
             f"most {_MOST_ERROR:.0%}."
         )
         more = min((1.5 * error / _MOST_ERROR) ** 2, 100)
@@ -46,7 +46,7 @@ def noise(fit: "Fit", level: float) -> Finding | None:
         return Finding("caution" if slight else "fail", topic, message, f"{remedy}.")
     if found.var_error > _MOST_ERROR * found.var:
         message = (
-            f"VaR at {views.percent(level)} is {cell(found.var)}, with a Monte Carlo error of "
+            f"VaR at {plots.percent(level)} is {cell(found.var)}, with a Monte Carlo error of "
             f"{cell(found.var_error)}. The loss moves in steps there, or scenarios are few."
         )
         return Finding("caution", topic, message, "Rely on ES, or add scenarios.")
@@ -60,7 +60,7 @@ def findings(fit: "Fit") -> Iterator[Finding]:
     if size.max() > fit._tail(_CAPITAL).quantile(1 - _CAPITAL) * (1 + 1e-9):
         message = (
             f"The default of {quote(law.portfolio.labels[size.argmax()])} alone would lose "
-            f"{cell(size.max())}, more than the VaR at {views.percent(_CAPITAL)}."
+            f"{cell(size.max())}, more than the VaR at {plots.percent(_CAPITAL)}."
         )
         remedy = "VaR does not see that risk: use ES, and a limit on single names."
         yield Finding("caution", "concentration", message, remedy)
@@ -78,13 +78,14 @@ def headline(fit: "Fit") -> TableBlock:
     risk, model = fit.risk(), fit.model
     table = risk[["EL", "VaR", "ES", "capital"]].copy()
     years = model._portfolio.horizon
-    caption = f"Loss over {years:g} year{'s' * (years != 1)}, variant {model._variant}. "
-    caption += "Capital is VaR less expected loss (EL)"
+    caption = f"Loss over {years:g} year{'s' * (years != 1)}, with {VARIANTS[model._variant]} "
+    caption += f"({model._variant}). "
+    caption += "ES is the expected shortfall. Capital is VaR less expected loss (EL)"
     if fit._draw_count > 1:
         table[["capital from", "to"]] = risk[["capital_lower", "capital_upper"]]
         caption += f", with its {PROB:.0%} posterior interval"
     table["simulation error"] = risk["capital_mcse"]
-    return TableBlock(table.rename(index=views.percent), f"{caption}.")
+    return TableBlock(table.rename(index=plots.percent), f"{caption}.")
 
 
 def answer(fit: "Fit") -> Iterator[Block]:
@@ -94,15 +95,18 @@ def answer(fit: "Fit") -> Iterator[Block]:
     copula = "Gaussian" if factors.nu is None else f"Student-t ({factors.nu:g} degrees of freedom)"
     count = f"{len(factors.names)} sector factors" if len(factors.names) > 1 else "one factor"
     yield (
-        f"The book has {len(book.labels):,} obligors and an exposure of {cell(total)}. Capital at "
-        f"{views.percent(_CAPITAL)} is {cell(top['capital'])}, or {top['capital'] / total:.2%} of "
-        f"exposure. Defaults follow a {copula} copula with {count}, and their dependence comes "
-        f"from {source.description}."
+        f"Capital at {plots.percent(_CAPITAL)} is {cell(top['capital'])}, or "
+        f"{top['capital'] / total:.2%} of the exposure of {cell(total)} to {len(book.labels):,} "
+        f"obligors. The expected loss is {cell(top['EL'])}, and there is a chance of "
+        f"{plots.percent(1 - _CAPITAL)} at most of losing more than {cell(top['VaR'])}, the value "
+        f"at risk (VaR). Defaults follow a {copula} copula with {count}, and their dependence "
+        f"comes from {source.description}."
     )
     yield headline(fit)
+    yield fit._plots()["exceedance"]
     if fit._draw_count > 1:
         rows = {
-            (name, views.percent(level)): [
+            (name, plots.percent(level)): [
                 risk.loc[level, f"{name}{part}"] for part in ("", "_lower", "_upper", "_mcse")
             ]
             for name in ("VaR", "ES")
@@ -135,18 +139,19 @@ def answer(fit: "Fit") -> Iterator[Block]:
     meanings = "; ".join(f"{name} has {VARIANTS[name]}" for name in variants.index)
     yield TableBlock(
         variants[shown].rename(columns=lambda name: name.replace("_", " ", 1).replace("_", "-")),
-        f"The variants at {views.percent(_CAPITAL)}, which share one expected loss: {meanings}. "
+        f"The variants at {plots.percent(_CAPITAL)}, which share one expected loss: {meanings}. "
         "Vasicek's formula takes the parameters as known and the book as infinitely granular. "
         f"Basel's corporate formula asks for capital of {cell(basel)}.",
     )
     names = model._loans.names
+    yield fit._plots()["contributions"]
     for by in [*(names[role] for role in ("rating", "sector") if role in names), None]:
         table = fit.contributions(_CAPITAL, by)
-        table["share of ES"] = table["ES_share"].map("{:.1%}".format)
+        table["% of ES"] = 100 * table["ES_share"]
         what = "of the obligors that add most to ES" if by is None else f"by {by}"
         yield TableBlock(
-            table[["exposure", "EL", "capital", "ES", "share of ES"]],
-            f"Contributions at {views.percent(_CAPITAL)}, {what}.",
+            table[["exposure", "EL", "capital", "ES", "% of ES"]],
+            f"Contributions at {plots.percent(_CAPITAL)}, {what}.",
             rows=10 if by is None else 25,
         )
     stress = fit.stress()
@@ -186,7 +191,7 @@ def figures(fit: "Fit", levels: np.ndarray) -> dict[str, plots.Plot]:
         ),
         "contributions": plots.Plot(
             lambda level=_CAPITAL, by=None, count=15: views.contributions(fit, level, by, count),
-            f"The largest shares of ES at {views.percent(_CAPITAL)}, beside the share of exposure.",
+            f"The largest shares of ES at {plots.percent(_CAPITAL)}, beside the share of exposure.",
         ),
         "recovery": plots.Plot(
             lambda: views.recovery(fit),

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
 from scipy import special
 
 from ....datasets import options
@@ -13,14 +12,11 @@ from ....inference import plots
 from ....inference.draws import PROB, interval
 from .counts import Counts
 from .formulas import given_factor
+from .law import VARIANTS
 from .likelihood import MaximumLikelihood
 
 if TYPE_CHECKING:
     from .results import CopulaDefaultFit as Fit
-
-
-def percent(level: float) -> str:
-    return f"{100 * level:.10g}%"
 
 
 def _amount(value: float, _: Any = None) -> str:
@@ -37,7 +33,7 @@ def exceedance(fit: "Fit", levels: np.ndarray, marked: Sequence[float]) -> plots
     axis.plot(tail.quantile(beyond), beyond, label="Predictive")
     if fit._draw_count > 1:
         lower, upper = interval(fit.risk_draws(list(levels))["VaR"].to_numpy()[0])
-        band = {"color": plots.BLUE, "alpha": 0.15, "linewidth": 0}
+        band = {"color": plots.BLUE, "alpha": 0.2, "linewidth": 0}
         axis.fill_betweenx(1 - levels, lower, upper, label=f"{PROB:.0%} interval", **band)
         known = fit._tail(marked[0], plug_in=True).quantile(beyond)
         axis.plot(known, beyond, "--", color=plots.ORANGE, label="Parameters taken as known")
@@ -45,11 +41,16 @@ def exceedance(fit: "Fit", levels: np.ndarray, marked: Sequence[float]) -> plots
     for level in marked:
         point = float(tail.quantile(1 - level)), 1 - level
         axis.plot(*point, "o", color=plots.BLUE)
-        words = f"VaR {percent(level)}: {_amount(point[0])}"
+        words = f"VaR {plots.percent(level)}: {_amount(point[0])}"
         axis.annotate(words, point, xytext=(7, 5), textcoords="offset points")
-    axis.set(yscale="log", xlabel="Loss", ylabel="Probability of a larger loss", xlim=(0, None))
+    axis.set(
+        yscale="log",
+        xlabel="Loss, in the units of exposure",
+        ylabel="Probability of a larger loss",
+        xlim=(0, None),
+    )
     axis.xaxis.set_major_formatter(_amount)
-    axis.yaxis.set_major_formatter(lambda p, _: percent(p))
+    plots.in_percent(axis.yaxis)
     axis.margins(y=0)
     return figure
 
@@ -64,17 +65,19 @@ def contributions(fit: "Fit", level: float, by: Any, count: int) -> plots.Figure
     for axis, grouping, table in zip(axes, groupings, tables, strict=True):
         exposure = (table["exposure"] / table["exposure"].sum()).iloc[:count]
         y = np.arange(len(exposure))
-        bars = axis.barh(y, table["ES_share"].iloc[:count], 0.7)
-        (marks,) = axis.plot(exposure, y, "D", color="white", markeredgecolor="black")
+        axis.barh(
+            y, table["ES_share"].iloc[:count], 0.7, label=f"Share of ES at {plots.percent(level)}"
+        )
+        axis.plot(
+            exposure, y, "D", color="white", markeredgecolor="black", label="Share of exposure"
+        )
         names = (", ".join(map(str, x)) if isinstance(x, tuple) else x for x in exposure.index)
         axis.set_yticks(y, [plots.text(name) for name in names])
         axis.invert_yaxis()
-        axis.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+        plots.in_percent(axis.xaxis)
         axis.grid(axis="y", visible=False)
         axis.set_title(plots.text(f"By {' and '.join(np.atleast_1d(grouping or 'obligor'))}"))
-    labels = [f"Share of ES at {percent(level)}", "Share of exposure"]
-    figure.legend([bars, marks], labels, loc="outside lower center", ncols=2)
-    return figure
+    return plots.legend(figure)
 
 
 def recovery(fit: "Fit") -> plots.Figure:
@@ -87,14 +90,12 @@ def recovery(fit: "Fit") -> plots.Figure:
         values = np.linspace(-4, 3, 141 if len(law.member) < 20_000 else 15)
         loss, defaulted = np.hstack([given_factor(law, z, first) for z in values])
         rate = 1 - loss / np.where(defaulted > 0, defaulted, np.nan)
-        left.plot(values, rate, color=color, label=variant)
+        left.plot(values, rate, color=color, label=f"{variant}: {VARIANTS[variant]}")
         right.plot(defaulted / law.portfolio.exposure.sum(), rate, color=color)
     left.set(xlabel="Factor (standard deviations)", ylabel="Recovery rate")
     right.set(xlabel="Share of exposure that defaults")
-    for axis in (left.yaxis, right.xaxis):
-        axis.set_major_formatter(ticker.PercentFormatter(1))
-    left.legend()
-    return figure
+    plots.in_percent(left.yaxis, right.xaxis)
+    return plots.legend(figure, columns=2)
 
 
 def _years(axis: Any, years: pd.Index) -> np.ndarray:
@@ -111,7 +112,7 @@ def yearly_factor(table: pd.DataFrame) -> plots.Figure:
     axis.axhline(0, color=plots.GREY, linewidth=0.8)
     axis.vlines(x, table["lower"], table["upper"])
     axis.plot(x, table["mean"], "o")
-    axis.set(xlabel="Year", ylabel="Factor")
+    axis.set(xlabel="Year", ylabel="Factor (standard deviations)")
     return figure
 
 
@@ -121,9 +122,9 @@ def default_rates(counts: Counts, replicates: np.ndarray) -> plots.Figure:
     lower, upper = interval(replicates) / at_risk
     for r, (axis, rating) in enumerate(zip(axes, counts.ratings, strict=True)):
         x = _years(axis, counts.years)
-        axis.fill_between(x, lower[:, r], upper[:, r], step="mid", alpha=0.2, linewidth=0)
+        plots.ribbon(axis, x, lower[:, r], upper[:, r], step="mid")
         axis.plot(x, counts.defaults[:, r] / at_risk[:, r], "o", color=plots.GREY, markersize=3)
-        axis.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+        plots.in_percent(axis.yaxis)
         axis.set_title(plots.text(rating))
     return figure
 
@@ -143,9 +144,7 @@ def relative_contribution(table: pd.DataFrame) -> plots.Figure:
     for slope in (-1, 1):
         axis.axline((0, 0), slope=slope, color="black", linewidth=0.6)
     axis.set(xlabel="Mean systematic term", ylabel="Mean idiosyncratic term")
-    if "group" in table:
-        figure.legend(loc="outside lower center", ncols=3, markerscale=3)
-    return figure
+    return plots.legend(figure)
 
 
 def profile(maximum: MaximumLikelihood) -> plots.Figure:

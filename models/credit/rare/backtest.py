@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from .model import RareEventClassifier
 
 ALL_METHODS = ("posterior", *METHODS)
-BINS = tuple(np.r_[1:11, 20:100:10] / 100)
+BINS = (*(k / 100 for k in range(1, 10)), *(k / 10 for k in range(1, 10)))
 FOLDS = 5
 _WANTED = "<labelled>"
 
@@ -125,7 +125,7 @@ def run_backtest(
     forecasts = pd.DataFrame(facts, forecasts.index).join(forecasts).set_axis(model._index[at])
     if baseline is not None:
         other = run_backtest(baseline, start, step, gap, ["logit"], None, seed, workers, progress)
-        theirs = other.forecasts.set_index(["firm", "date"])["logit"].rename("baseline logit")
+        theirs = other.forecasts().set_index(["firm", "date"])["logit"].rename("baseline logit")
         forecasts = forecasts.join(theirs, on=["firm", "date"]).dropna(subset="baseline logit")
     if forecasts["event"].nunique() < 2:
         raise InputError(
@@ -140,15 +140,17 @@ class EventBacktest(plots.Plotted):
 
     Attributes
     ----------
-    forecasts
-        A row for each forecast: `firm`, `date`, `event`, and each method's probability.
     failures
         The reason for each window that could not be fitted. Its periods are left out.
     """
 
     def __init__(self, forecasts: pd.DataFrame, failures: pd.Series) -> None:
-        self.forecasts, self.failures = forecasts, failures
+        self._forecasts, self.failures = forecasts, failures
         self._methods = [name for name in forecasts if name not in ("firm", "date", "event")]
+
+    def forecasts(self) -> pd.DataFrame:
+        """A row for each forecast: `firm`, `date`, `event`, and each method's probability."""
+        return self._forecasts.copy()
 
     def summary(self) -> pd.DataFrame:
         """Each method's mean ranking measures over periods, and its totals.
@@ -156,8 +158,8 @@ class EventBacktest(plots.Plotted):
         Periods with one class have no AUC: they are `skipped`. `caught` is the share of events in
         their period's top decile.
         """
-        each, events = self._periods.groupby("method", sort=False), self.forecasts["event"]
-        chances = self.forecasts[self._methods]
+        each, events = self._periods.groupby("method", sort=False), self._forecasts["event"]
+        chances = self._forecasts[self._methods]
         right = chances.where(events, 1 - chances, axis=0).clip(lower=1e-12)
         return (
             each[["auc", "average_precision"]]
@@ -181,15 +183,18 @@ class EventBacktest(plots.Plotted):
         return self._periods.copy()
 
     def calibration(
-        self, bins: int | Sequence[float] = BINS, *, prob: float = PROB
+        self, bins: int | Sequence[float] | None = None, *, prob: float = PROB
     ) -> pd.DataFrame:
-        """Pooled predicted against observed rates: in 1% bins up to 10%, then in 10% bins."""
-        return self.validation.calibration(bins, prob=prob)
+        """Pooled predicted against observed rates; by default in 1% bins to 10%, then 10% bins."""
+        return self._validation.calibration(BINS if bins is None else bins, prob=prob)
 
-    @cached_property
     def validation(self) -> Validation:
         """The pooled forecasts' accuracy ratios, curves and lift, with intervals by firm."""
-        table = self.forecasts
+        return self._validation
+
+    @cached_property
+    def _validation(self) -> Validation:
+        table = self._forecasts
         scores = {name: table[name].to_numpy() for name in self._methods}
         firms = table["firm"].to_numpy() if "firm" in table else None
         return Validation(table["event"].to_numpy(), scores, clusters=firms)
@@ -204,7 +209,7 @@ class EventBacktest(plots.Plotted):
     def _periods(self) -> pd.DataFrame:
         rows = {}
         for method in self._methods:
-            for date, period in self.forecasts.groupby("date"):
+            for date, period in self._forecasts.groupby("date"):
                 y, chance = period["event"].to_numpy(), period[method].to_numpy()
                 names = period["firm"].to_numpy() if "firm" in period else period.index.to_numpy()
                 cut, curves = np.quantile(chance, 0.9), Ranking(y, chance).curves()
@@ -240,4 +245,4 @@ class EventBacktest(plots.Plotted):
     def _plots(self) -> dict[str, plots.Plot]:
         caption = "Predicted against observed event rates, and the AUC, in each test period."
         periods = plots.Plot(lambda: views.backtest(self._periods), caption, check=True)
-        return {"periods": periods, **self.validation._plots()}
+        return {"periods": periods, **self._validation._plots()}

@@ -1,6 +1,5 @@
 """The posterior's monotone columns, and the subsample that stands in for the majority class."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple, Self
@@ -8,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import optimize, special
 
+from ....datasets.sizes import chunks
 from ....inference.families import fit_logit
 from ....inference.splines import monotone_basis, quantile_knots, training_ranks
 from .cases import Cases, scattered, spaced
@@ -16,10 +16,6 @@ SPLINES = 5
 LEAST_TO_SUBSAMPLE = 10_000
 QUANTILES = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 _ORDER_STATISTICS = 20_001
-
-
-def chunks(count: int, size: int = 4096) -> Iterator[slice]:
-    return (slice(first, first + size) for first in range(0, count, size))
 
 
 @dataclass(frozen=True, eq=False)

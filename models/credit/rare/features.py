@@ -28,7 +28,7 @@ def mta_features(
     *,
     winsorise_until: Any = None,
     bailouts: bool = False,
-    unit: float = 1.0,
+    accounts_scale: float = 1.0,
     columns: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """Campbell, Hilscher and Szilagyi's eight predictors (3.1 to 3.8), for each firm and month.
@@ -52,12 +52,13 @@ def mta_features(
         a date to fix the limits from the rows up to that; the last date gives the thesis's.
     bailouts
         Whether a bailout is a failure.
-    unit
-        Dollars in one unit of the amounts, such as 1e6. Prices are always in dollars.
+    accounts_scale
+        Dollars in one unit of the accounts and of market values, such as 1e6. Prices are always
+        in dollars.
     columns
         Your names for the columns above, such as `{"firm": "permno"}`.
     """
-    panel = _Panel(market, accounts, daily, failures, bailouts, unit, columns)
+    panel = _Panel(market, accounts, daily, failures, bailouts, accounts_scale, columns)
     rows = panel.rows
     equity, book = rows["market_equity"], rows["book_equity"]
     assets = (equity + rows["liabilities"]).where(lambda total: total > 0)
@@ -68,7 +69,7 @@ def mta_features(
         "EXRET": rows["excess"],
         "SIGMA": rows["sigma"],
         "RSIZE": np.log(equity / rows["index_value"]),
-        "MB": equity / (0.9 * book.mask(book < 0, 1 / unit) + 0.1 * equity),
+        "MB": equity / (0.9 * book.mask(book < 0, 1 / accounts_scale) + 0.1 * equity),
     }
     until = None if winsorise_until is None else _read_month(winsorise_until, rows["month"].min())
     table = pd.DataFrame({name: _winsorise(x, rows["month"], until) for name, x in raw.items()})
@@ -87,7 +88,7 @@ def mme_features(
     failures: Table | None = None,
     *,
     bailouts: bool = False,
-    unit: float = 1.0,
+    accounts_scale: float = 1.0,
     columns: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """The thesis's eight predictors that all rise with risk (4.1 to 4.10): use `directions="+"`.
@@ -95,14 +96,14 @@ def mme_features(
     The arguments are those of `mta_features`. Nothing is winsorised or filled, so a firm's first
     eleven months and other incomplete rows are dropped.
     """
-    panel = _Panel(market, accounts, daily, failures, bailouts, unit, columns)
+    panel = _Panel(market, accounts, daily, failures, bailouts, accounts_scale, columns)
     rows = panel.rows
     equity, income, debt, cash, book = (rows[name] for name in ("market_equity", *_ACCOUNTS))
-    profit = np.log(income.abs().mask(income == 0, 1e3 / unit) / equity)
+    profit = np.log(income.abs().mask(income == 0, 1e3 / accounts_scale) / equity)
     table = {
         "ANIMEAVG": panel.average(profit, _QUARTERS, fill=False),
-        "TLME": np.log(debt.mask(debt <= 0, 1e3 / unit) / equity),
-        "CASHME": np.log(cash.mask(cash <= 0, 1e7 / unit) / equity),
+        "TLME": np.log(debt.mask(debt <= 0, 1e3 / accounts_scale) / equity),
+        "CASHME": np.log(cash.mask(cash <= 0, 1e7 / accounts_scale) / equity),
         "EXRETAVG": -panel.average(rows["excess"], _MONTHS, fill=False),
         "SIGMA": np.log(rows["sigma"]),
         "RSIZE": -np.log(equity / rows["index_value"]),
@@ -122,10 +123,10 @@ class _Panel:
         daily: Table,
         failures: Table | None,
         bailouts: bool,
-        unit: float,
+        accounts_scale: float,
         columns: Mapping[str, str] | None,
     ) -> None:
-        options.number("unit", unit, 0)
+        options.number("accounts_scale", accounts_scale, 0)
         rows = _read(market, "market", _MARKET, columns)
         self._firms = pd.Index(rows["firm"].unique())
         rows = self._coded(rows, "market")

@@ -4,10 +4,11 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from ....datasets.sizes import chunks
 from ....inference.draws import interval, stacked
 from ....inference.protocol import Run
 from ....inference.threads import thread_map
-from .basis import Basis, chunks
+from .basis import Basis
 from .cases import scattered, spaced
 
 _DRAWS = 1000
@@ -62,13 +63,15 @@ class Forecaster:
     def membership(self, x: np.ndarray, top: float) -> np.ndarray:
         """How often each row is in the riskiest share `top`. Rows tied at the cut-off share it."""
         new, some = np.full(len(x), -1), scattered(len(x), 20_000)
-        sample = np.vstack([self.chances(x[some[at]], new[some[at]]) for at in chunks(len(some))])
+        sample = np.vstack(
+            [self.chances(x[some[at]], new[some[at]]) for at in chunks(len(some), 4096)]
+        )
         cut = np.quantile(sample, 1 - top, axis=0, method="inverted_cdf")
         low, high = cut * (1 - 1e-12), cut * (1 + 1e-12)
         above = (sample > high).sum(axis=0)
         share = np.clip((top * len(some) - above) / ((sample >= low).sum(axis=0) - above), 0, 1)
         parts = []
-        for rows in chunks(len(x)):
+        for rows in chunks(len(x), 4096):
             chances = self.chances(x[rows], new[rows])
             parts.append(np.where(chances > high, 1, share * (chances >= low)).mean(axis=1))
         return np.concatenate(parts)

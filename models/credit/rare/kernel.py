@@ -13,9 +13,10 @@ import pandas as pd
 from scipy import special
 
 from ....datasets.errors import InputError
+from ....datasets.sizes import chunks
+from ....inference import kernels
 from ....inference.threads import thread_map
 from ....inference.validation import accuracy_ratio
-from .basis import chunks
 from .cases import Cases, scattered
 
 MULTIPLIERS = np.arange(16, 46) / 10
@@ -30,8 +31,8 @@ _MOST_PAIRED = 4000
 
 def scott(x: np.ndarray) -> np.ndarray:
     """The bandwidths at ν = 1. A constant column, as a fold may have, is given no say."""
-    spread = np.array([column.std(ddof=1) for column in x.T])
-    return np.where(spread > 0, spread, 1) * len(x) ** (-1 / (x.shape[1] + 4))
+    widths = kernels.scott(x)
+    return np.where(widths > 0, widths, 1)
 
 
 def smooth(

@@ -100,6 +100,13 @@ class RareEventClassifier(Model[RareEventFit]):
             "Bandwidths use standard deviations, and the rule's penalty is the unsquared norm.",
             "The baseline's standard errors are clustered by firm and by period.",
         ),
+        coverage=(
+            "A direction rules out an effect of zero. In simulations where every predictor "
+            "mattered, 90% intervals held the effects 92% of the time: 80% for the strongest, and "
+            "up to 98% for weak ones and for the spread between periods.",
+            "Where half had no effect, they held under half of the effects, and 75 to 80% of the "
+            "rows' probabilities. Give a direction only to predictors known to matter.",
+        ),
         engines={
             "surrogate": Engine(
                 "Slice moves on a Gaussian stand-in for the likelihood, accepted on the exact one."

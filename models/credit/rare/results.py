@@ -126,7 +126,7 @@ class RareEventFit(Fit["RareEventClassifier"]):
         model, methods = self.model, read_methods(methods)
         if data is None:
             held = self._held_out if tuple(methods) == _COMPARED else self._refit(methods)
-            return held.validation if isinstance(held, EventBacktest) else held
+            return held.validation() if isinstance(held, EventBacktest) else held
         table = as_table(data)
         for name in model._keys:
             get_column(table, name)
@@ -246,18 +246,19 @@ class RareEventFit(Fit["RareEventClassifier"]):
     def _monitored(self) -> xr.Dataset:
         return self.posterior[[*self._reported_names(), "curve"]]
 
-    def _findings(self) -> Iterator[Finding]:
+    def _z_scores(self, columns: Any = slice(None)) -> np.ndarray:
+        """Of a free logit on these predictors' ranks. A positive one agrees with the direction."""
         cases, (rows, offset) = self.model._cases, self._kept
+        ranks = self._forecaster.basis.ranks(cases.x[rows])[:, columns]
+        x = np.column_stack([np.ones(len(ranks)), ranks])
+        found = fit_logit(x, cases.y[rows], offset=offset, ridge=0.01)
+        return (found.coefficients / np.sqrt(np.diag(np.linalg.inv(found.information))))[1:]
+
+    def _findings(self) -> Iterator[Finding]:
+        cases = self.model._cases
         names, events = np.array(cases.names), int(cases.y.sum())
-        ranks, y = self._forecaster.basis.ranks(cases.x[rows]), cases.y[rows]
-
-        def z_scores(columns: Any) -> np.ndarray:
-            x = np.column_stack([np.ones(len(y)), ranks[:, columns]])
-            found = fit_logit(x, y, offset=offset, ridge=0.01)
-            return (found.coefficients / np.sqrt(np.diag(np.linalg.inv(found.information))))[1:]
-
-        against = (z_scores(slice(None)) < -2.5) & (cases.signs != 0)
-        wrong = np.array([bad and z_scores([j])[0] < -3 for j, bad in enumerate(against)])
+        against = (self._z_scores() < -2.5) & (cases.signs != 0)
+        wrong = np.array([bad and self._z_scores([j])[0] < -3 for j, bad in enumerate(against)])
         remedy = "Check its direction with plot('directions'), or give it none."
         if wrong.any():
             message = f"Risk clearly runs against the direction of {listing(names[wrong])}."
@@ -293,17 +294,34 @@ class RareEventFit(Fit["RareEventClassifier"]):
         )
         return TableBlock(table, caption)
 
-    def _answer(self) -> Iterator[Block]:
-        yield self._headline()
+    def _verdict(self, listed: pd.DataFrame) -> str:
+        cases, ratios = self.model._cases, self._headline().table["odds_ratio"]
+        first = ratios.index[np.abs(np.log(ratios)).argmax()]
+        tenth = listed["probability"].iloc[: -(-len(listed) // 10)]
         where = "training rows" if self.model._date is None else "rows of the latest date"
-        caption = (
-            f"The riskiest {where}, with {PROB:.0%} intervals. in_top is the probability of "
-            "belonging to the riskiest tenth. The intervals are too narrow if some predictors "
-            "with a direction in fact have no effect."
+        words = (
+            f"The riskiest tenth of the {len(listed):,} {where} have a mean probability of "
+            f"{tenth.mean():.2%}, against {listed['probability'].mean():.2%} for all. Risk depends "
+            f"most on {first}, whose odds ratio from low to high is {ratios[first]:.3g}."
         )
-        shown = self.watch_list().iloc[:15, :-1]
+        if (assumed := (cases.signs != 0) & (self._z_scores() < 2)).any():
+            words += (
+                " A logit without directions finds no clear effect in the given direction for "
+                f"{', '.join(np.array(cases.names)[assumed])}: there, the effect shown may be "
+                "little more than the assumption."
+            )
+        return words
+
+    def _answer(self) -> Iterator[Block]:
+        listed = self.watch_list()
+        yield self._verdict(listed)
+        yield self._headline()
+        caption = (
+            f"The watch list: the riskiest rows, with {PROB:.0%} intervals. in_top is the "
+            "probability of belonging to the riskiest tenth."
+        )
         firm = [self.model._firm] if self.model._firm else []  # Identifiers take no commas.
-        yield TableBlock(shown.astype(dict.fromkeys(firm, "str")), caption)
+        yield TableBlock(listed.iloc[:15, :-1].astype(dict.fromkeys(firm, "str")), caption)
 
     def _checks(self) -> Iterator[Block]:
         expected = self._extras["moments"][0].sum(axis=0)

@@ -6,28 +6,26 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ....inference import plots
 from .cases import Cases
-
-_PERCENT = FuncFormatter(lambda share, _: f"{100 * share:.3g}%")
 
 
 def slices(table: pd.DataFrame) -> plots.Figure:
     names, shares = table.index.unique("predictor"), table.index.unique("others")
     figure, axes = _grid(len(names), 2.5, sharey=True)
-    colors = mpl.colormaps["viridis"](np.linspace(0.8, 0, len(shares)))
+    colors = mpl.colormaps["Blues"](np.linspace(1, 0.4, len(shares))[::-1])
     for axis, (name, curves) in zip(axes, table.groupby("predictor", sort=False), strict=True):
         for color, (share, rows) in zip(colors, curves.groupby("others"), strict=True):
             x = rows.index.get_level_values("value")
             axis.plot(x, rows["probability"], color=color, label=f"others at {100 * share:g}%")
-            axis.fill_between(x, rows["lower"], rows["upper"], color=color, alpha=0.15, linewidth=0)
+            plots.ribbon(axis, x, rows["lower"], rows["upper"], color)
         axis.set(title=plots.text(name), yscale="log")
-        axis.yaxis.set(major_formatter=_PERCENT, minor_formatter=NullFormatter())
+        plots.in_percent(axis.yaxis)
+        axis.yaxis.set_minor_formatter(NullFormatter())
     figure.supylabel("Probability of the event", fontsize=9)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
-    return figure
+    return plots.legend(figure)
 
 
 def effects(table: pd.DataFrame) -> plots.Figure:
@@ -61,19 +59,17 @@ def _directions(cases: Cases) -> plots.Figure:
             shares = np.histogram(np.clip(column[rows], low, high), edges)[0] / rows.sum()
             axis.stairs(shares, edges, color=color, fill=True, alpha=0.4, label=kind)
         axis.set(title=plots.text(name) + ("", " (+)", " (−)")[sign], yticks=[])
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
-    return figure
+    return plots.legend(figure)
 
 
 def counts(table: pd.DataFrame) -> plots.Figure:
     figure, (axis,) = plots.panels()
     x = _times(table.index)
-    axis.fill_between(x, table["lower"], table["upper"], color=plots.BLUE, alpha=0.15, linewidth=0)
+    plots.ribbon(axis, x, table["lower"], table["upper"])
     axis.plot(x, table["expected"], color=plots.BLUE, label="expected")
     axis.plot(x, table["observed"], ".", color=plots.GREY, label="observed")
     axis.set(ylabel="Events", ylim=(0, None))
-    figure.legend(loc="outside upper center", ncols=2)
-    return figure
+    return plots.legend(figure)
 
 
 def bandwidths(table: pd.DataFrame, chosen: float, rate: float) -> plots.Figure:
@@ -87,7 +83,7 @@ def bandwidths(table: pd.DataFrame, chosen: float, rate: float) -> plots.Figure:
     for axis in (labels, breaks):
         axis.axvline(chosen, color=plots.GREY, linewidth=0.8)
         axis.set_xlabel("Bandwidth multiplier")
-        axis.yaxis.set_major_formatter(_PERCENT)
+        plots.in_percent(axis.yaxis)
     return figure
 
 
@@ -97,12 +93,11 @@ def backtest(periods: pd.DataFrame) -> plots.Figure:
         x = _times(rows.index.get_level_values("date"))
         rates.plot(x, rows["predicted_rate"], label=method)
         ranking.plot(x, rows["auc"], ".-", linewidth=0.9)
-    rates.plot(x, rows["observed_rate"], "k.", label="observed")
+    rates.plot(x, rows["observed_rate"], ".", color=plots.GREY, label="observed")
     rates.set(ylabel="Event rate", ylim=(0, None))
-    rates.yaxis.set_major_formatter(_PERCENT)
+    plots.in_percent(rates.yaxis)
     ranking.set_ylabel("AUC")
-    figure.legend(loc="outside upper center", ncols=7)
-    return figure
+    return plots.legend(figure, columns=7)
 
 
 def _grid(count: int, height: float, **shared: Any) -> tuple[plots.Figure, list[Any]]:

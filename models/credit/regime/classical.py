@@ -31,9 +31,6 @@ class RegimeEM(Classical):
         The probability of the hectic state.
     mu, sigma
         The market's mean and standard deviation, by state.
-    loadings, slopes
-        Each firm's correlation with the market, and its regression slope on it, in the columns
-        "hectic", "quiet" and "pooled".
     log_likelihood
         Of the market's mixture.
     """
@@ -55,9 +52,20 @@ class RegimeEM(Classical):
                 "moves, so it is not a quiet one. Use the pooled loadings, or the posterior."
             )
         with one_blas_thread:
-            self.loadings, self.slopes = (
+            self._alpha, self._slope = (
                 pd.DataFrame(x.T, self._firms, list(COLUMNS)) for x in self._regress(law, 1.0)
             )
+
+    def loadings(self, *, prob: float = PROB) -> pd.DataFrame:
+        """By firm: loadings and slopes in each state, and the bootstrap intervals of their gaps."""
+        summary = self.summary(prob=prob)
+        columns: dict[str, np.ndarray] = {}
+        for name, table in (("alpha", self._alpha), ("slope", self._slope)):
+            columns |= {f"{name}_{state}": table[state].to_numpy() for state in COLUMNS}
+            gap = summary.loc[[label(f"{name}_gap", firm) for firm in self._firms]]
+            for end, suffix in (("estimate", ""), ("lower", "_lower"), ("upper", "_upper")):
+                columns[f"{name}_gap{suffix}"] = gap[end].to_numpy()
+        return pd.DataFrame(columns, self._firms)
 
     def hectic_probability(self, z: Any = None) -> Any:
         """π(z) of equation 13, in the shape of `z`; without it, a Series by date."""
@@ -71,7 +79,7 @@ class RegimeEM(Classical):
 
     def correlation(self, state: str = "pooled", *, variance: float = 1.0) -> pd.DataFrame:
         """The firms' pair correlations (equation 2), when the factor has that `variance`."""
-        alpha = self.loadings[options.choice("state", state, COLUMNS)].to_numpy()
+        alpha = self._alpha[options.choice("state", state, COLUMNS)].to_numpy()
         return pair_correlation(alpha[None], variance, self._firms)
 
     def summary(self, *, prob: float = PROB) -> pd.DataFrame:
@@ -128,7 +136,7 @@ class RegimeEM(Classical):
     def _plots(self) -> dict[str, plots.Plot]:
         return {
             "loadings": plots.Plot(
-                lambda firms=None: views.loadings(self._table, firms),
+                lambda firms=None: views.loadings(self._table, firms, plots.ORANGE),
                 f"Weighted correlations and slopes by state, with {PROB:.0%} bootstrap intervals.",
             ),
             "gap": plots.Plot(
@@ -142,7 +150,7 @@ class RegimeEM(Classical):
         }
 
     def _details(self) -> Iterator[Block]:
-        higher = int((self.loadings["hectic"] > self.loadings["quiet"]).sum())
+        higher = int((self._alpha["hectic"] > self._alpha["quiet"]).sum())
         yield (
             f"EM reaches a log-likelihood of {self.log_likelihood:,.2f} for the market. The "
             f"weighted correlation is higher in the hectic state for {higher:,} of "

@@ -93,6 +93,12 @@ class RegimeFactorLoadings(Model[RegimeFit]):
             "normal errors and no pooling.",
             "The GARCH variance responds to the last innovation; the paper prints the last return.",
         ),
+        coverage=(
+            "With few firms, the prior pulls the mean slope gap toward zero. In simulations of "
+            "five firms it came out about a third too small, and its 90% interval held the truth "
+            "78 to 87% of the time; that for the share of hectic days, 95 to 97%.",
+            "Where only a fifth of days were hectic, those for hectic loadings held about 80%.",
+        ),
         engines={
             "gibbs": Engine(
                 "A compiled blocked Gibbs sampler, with Metropolis steps for the scales and the "
@@ -145,14 +151,14 @@ class RegimeFactorLoadings(Model[RegimeFit]):
         gap_spread: float = 0.0,
         tau: float | tuple[float, float] = 0.8,
         nu: float = 5,
-        states: Literal["market", "joint"] = "market",
+        **settings: Any,
     ) -> tuple[Self, Truth]:
         """Residuals with one state a day; by default with the regimes of the paper's Table 2.
 
         Firms' hectic slopes are normal around `slope` with sd `spread`. Their quiet slopes are
         lower by a gap that is normal around `slope_gap` with sd `gap_spread`. `tau` is one scale,
         or the hectic and the quiet one. The truth is on the model's scale, where every series has
-        unit standard deviation.
+        unit standard deviation. Other `settings` go to the constructor.
         """
         rng = np.random.default_rng(options.integer("seed", seed, 0))
         days, firms = options.integer("days", days), options.integer("firms", firms)
@@ -163,7 +169,7 @@ class RegimeFactorLoadings(Model[RegimeFit]):
         values = draw_days(rng, (days,), omega, means, sds, level, slopes, scales, nu)
         names = ["market", *(f"firm {i + 1}" for i in range(firms))]
         table = pd.DataFrame(values, pd.bdate_range("2003-01-01", periods=days, name="date"), names)
-        model = cls(table, "market", filter=None, nu=nu, states=states)
+        model = cls(table, "market", **{"filter": None, "nu": nu, **settings})
         sd = table.std().to_numpy()
         means, sds = means / sd[0], sds / sd[0]
         slopes, scales = slopes * sd[0] / sd[1:], scales / sd[1:]

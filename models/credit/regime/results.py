@@ -47,15 +47,13 @@ class RegimeFit(Fit["RegimeFactorLoadings"]):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         if self.model._filtered is None:  # Loaded from a file: the filter need not run again.
-            self.model._filtered = self.residuals, self._extras["filter"]
+            self.model._filtered = self.residuals(), self._extras["filter"]
 
-    @property
     def residuals(self) -> pd.DataFrame:
         """The standardised residuals that were fitted, by date, the market first."""
         table = self.idata["observed_data"]["residuals"].to_pandas()
         return table.rename_axis(columns=None).copy()
 
-    @property
     def garch(self) -> pd.DataFrame:
         """Each series' AR(1)-GARCH(1,1) parameters, in the units of its returns."""
         if self._extras["filter"] is None:
@@ -120,7 +118,7 @@ class RegimeFit(Fit["RegimeFactorLoadings"]):
 
     @cached_property
     def _panel(self) -> Panel:
-        return Panel.of(self.residuals)
+        return Panel.of(self.residuals())
 
     @property
     def _dates(self) -> pd.Index:
@@ -180,7 +178,7 @@ class RegimeFit(Fit["RegimeFactorLoadings"]):
                     value += np.logaddexp.reduce(market.state_densities(panel.z, self._laws), 1)
             return value.reshape(draws.sizes["chain"], draws.sizes["draw"], -1)
 
-        return {"residuals": Pointwise("date", self._dates, self.residuals.to_numpy(), evaluate)}
+        return {"residuals": Pointwise("date", self._dates, self.residuals().to_numpy(), evaluate)}
 
     def _pointwise(self) -> dict[str, Pointwise]:
         return self._days(pooled=False)
@@ -195,7 +193,7 @@ class RegimeFit(Fit["RegimeFactorLoadings"]):
         return compare({"two states": self, "one state": rival})
 
     def _replicas(self, rng: np.random.Generator, draws: slice) -> Iterator[np.ndarray]:
-        gaps = np.isnan(self.residuals.to_numpy())
+        gaps = np.isnan(self.residuals().to_numpy())
         for parameters in zip(
             *(stacked(self.posterior[x])[draws] for x in _PARAMETERS), strict=True
         ):
@@ -204,7 +202,7 @@ class RegimeFit(Fit["RegimeFactorLoadings"]):
             yield np.where(gaps, np.nan, days)
 
     def _replicate(self, rng: np.random.Generator) -> xr.Dataset:
-        residuals = self.residuals
+        residuals = self.residuals()
         values = np.fromiter(
             self._replicas(rng, slice(None)), (float, residuals.shape), self._draw_count
         )
@@ -306,7 +304,7 @@ class RegimeFit(Fit["RegimeFactorLoadings"]):
         every = slice(None, None, max(1, self._draw_count // 200))
         replicas = self._replicas(self.run.rng("predictive check"), every)
         yield TableBlock(
-            checks.predictive_table(self.residuals.to_numpy(), replicas),
+            checks.predictive_table(self.residuals().to_numpy(), replicas),
             f"The data beside {PROB:.0%} of the data sets that the two-state model generates.",
         )
 
@@ -320,7 +318,7 @@ class RegimeFit(Fit["RegimeFactorLoadings"]):
     def _plots(self) -> dict[str, plots.Plot]:
         return {
             "loadings": plots.Plot(
-                lambda firms=None: views.loadings(self._table, firms),
+                lambda firms=None: views.loadings(self._table, firms, plots.BLUE),
                 f"Loadings and slopes by state, with {PROB:.0%} intervals. Loadings can differ "
                 "where slopes do not, because the market varies more on hectic days.",
             ),
@@ -329,7 +327,7 @@ class RegimeFit(Fit["RegimeFactorLoadings"]):
                 "Each firm's hectic value against its quiet one. They are equal on the dashes.",
             ),
             "states": plots.Plot(
-                lambda: views.states(self.residuals.iloc[:, 0], self.hectic_probability()),
+                lambda: views.states(self.residuals().iloc[:, 0], self.hectic_probability()),
                 "The state by date. States are independent from day to day, and are judged "
                 "after the filter has removed slow changes in volatility.",
             ),

@@ -17,10 +17,9 @@ type Tables = Callable[[str, str], pd.DataFrame]
 
 MOST_FIRMS = 30
 _TITLES = {"alpha": "Loading: correlation with the market", "slope": "Slope on the market"}
-_COLORS = {"hectic": plots.RED, "quiet": plots.GREEN}
 
 
-def loadings(table: Tables, firms: Sequence[str] | None) -> plots.Figure:
+def loadings(table: Tables, firms: Sequence[str] | None, color: str) -> plots.Figure:
     order = table("alpha", "hectic")["mean"].sort_values(ascending=False).index
     if firms is None:
         ranks = np.linspace(0, order.size - 1, min(order.size, MOST_FIRMS))
@@ -32,9 +31,10 @@ def loadings(table: Tables, firms: Sequence[str] | None) -> plots.Figure:
     for axis, (name, title) in zip(axes, _TITLES.items(), strict=True):
         for state, shift in zip(STATES, (-0.16, 0.16), strict=True):
             rows, y = table(name, state).loc[shown], np.arange(len(shown)) + shift
-            axis.hlines(y, rows["lower"], rows["upper"], color=_COLORS[state])
-            marker = "o" if state == "hectic" else "s"
-            axis.plot(rows["mean"], y, marker, color=_COLORS[state], label=state)
+            hectic = state == "hectic"
+            axis.hlines(y, rows["lower"], rows["upper"], color=color, alpha=1 if hectic else 0.45)
+            face = color if hectic else "white"
+            axis.plot(rows["mean"], y, "o", color=color, markerfacecolor=face, label=state)
         axis.axvline(0, color=plots.GREY, linewidth=0.8)
         axis.set_title(title)
         axis.grid(axis="y", visible=False)
@@ -42,8 +42,7 @@ def loadings(table: Tables, firms: Sequence[str] | None) -> plots.Figure:
     axes[0].set_ylim(len(shown) - 0.4, -0.6)
     if firms is None and len(shown) < order.size:
         axes[0].set_ylabel(f"{len(shown)} of {order.size:,} firms, evenly spaced by rank")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
-    return figure
+    return plots.legend(figure)
 
 
 def hectic_against_quiet(table: Tables, color: str) -> plots.Figure:
@@ -74,14 +73,15 @@ def mixture(z: np.ndarray, laws: np.ndarray, color: str) -> plots.Figure:
     heights = np.histogram(z, edges)[0] / z.size / np.diff(edges)
     left.stairs(heights, edges, fill=True, color="#d5d9df")
     left.plot(grid, parts.sum(axis=0), color=color, label="two states")
-    for state, part in zip(STATES, parts, strict=True):
-        left.plot(grid, part, color=_COLORS[state], linewidth=0.9, label=state)
+    for state, part, dashes in zip(STATES, parts, ("-", ":"), strict=True):
+        left.plot(grid, part, dashes, color=color, linewidth=0.9, label=state)
     one = stats.norm.pdf(grid, z.mean(), z.std())
     left.plot(grid, one, "--", color=plots.GREY, linewidth=1, label="one state")
     left.set_title("Density of the market's residual")
     left.legend()
     chance = hectic_probability(grid, laws)
-    right.fill_between(grid, *interval(chance), color=color, alpha=0.2, linewidth=0)
+    lower, upper = interval(chance)
+    plots.ribbon(right, grid, lower, upper, color)
     right.plot(grid, chance.mean(axis=0), color=color)
     right.set(ylim=(0, 1.03), title="Probability of the hectic state, given the market")
     for axis in (left, right):
@@ -95,10 +95,10 @@ def states(z: pd.Series, chance: pd.Series) -> plots.Figure:
     if not isinstance(when, pd.DatetimeIndex):
         when = pd.RangeIndex(z.size)
         bottom.set_xlabel("Row")
-    shades = LinearSegmentedColormap.from_list("states", [plots.GREEN, "#c9ccd2", plots.RED])
+    shades = LinearSegmentedColormap.from_list("states", ["#f1f2f4", "#c9ccd2", plots.BLUE])
     points = top.scatter(when, z, s=4, c=chance, cmap=shades, vmin=0, vmax=1)
     figure.colorbar(points, ax=top, pad=0.01, aspect=12, label="P(hectic)")
-    top.set_title("Market residual")
+    top.set_title("Market residual, in standard deviations")
     bottom.plot(when, chance, ".", color=plots.BLUE, markersize=2, alpha=0.4)
     bottom.plot(when, chance.rolling(60).mean(), color=plots.BLUE, label="mean of the last 60 days")
     bottom.set(ylim=(0, 1.04), title="Probability of the hectic state")

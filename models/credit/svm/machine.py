@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
+from ....datasets.sizes import chunks
 from ....inference.families import fit_logit
 
 WIDTH = 0.1
@@ -60,8 +61,7 @@ class Features(NamedTuple):
         if self.landmarks is None:
             return np.column_stack([np.ones(len(z)), z])
         found = np.ones((len(z), 1 + self.projection.shape[1]))
-        for first in range(0, len(z), 4096):
-            rows = slice(first, first + 4096)
+        for rows in chunks(len(z), 4096):
             found[rows, 1:] = _kernel(z[rows], self.landmarks, self.r) @ self.projection
         return found
 

@@ -90,6 +90,12 @@ class SVMRating(Model[SVMRatingFit]):
             "Tuning and the posterior use Nyström features and a slightly rounded hinge.",
             "Accuracy ratios are compared by a paired bootstrap over firms, not by Mann-Whitney.",
         ),
+        coverage=(
+            "A PD is the default rate of accounts with that score, and its interval does not allow "
+            "for what the score misses. In simulations of 500 firms, 90% intervals held 88% of "
+            "true PDs, but only 74% for the safest 3% of accounts, and 43% for the riskiest 3%, "
+            "which got about half their true PDs.",
+        ),
         engines={
             "bootstrap": Engine(
                 "The weighted-likelihood bootstrap over firms, solved by Newton's method.",

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ....datasets.sizes import chunks
 from ....inference.draws import dataset
 from ....inference.protocol import Run, Sample
 from ....inference.splines import quantile_knots
@@ -47,9 +48,8 @@ class Rating:
     def blocks(self, x: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For one block of rows after another: their features, and their draws of PD."""
         logits = self.link @ link_basis(RANKS, self.knots).T
-        size = max(4_000_000 // len(logits), 1)
-        for first in range(0, len(x), size):
-            phi = self.features(self.scaler(x[first : first + size, self.columns]))
+        for rows in chunks(len(x), 4_000_000 // len(logits)):
+            phi = self.features(self.scaler(x[rows, self.columns]))
             draws = self.coefficients @ phi.T
             for score, quantiles, curve in zip(draws, self.quantiles, logits, strict=True):
                 score[:] = np.interp(rank_of(score, quantiles), RANKS, curve)

@@ -196,17 +196,34 @@ class SVMRatingFit(Fit["SVMRating"]):
         rows = "test" if "test" in self.model._problem.sets else "link"
         caption = (
             f"Accuracy and mean PD on the {rows} set, and the PD at four ranks of the score. "
+            "An ar_gap is the rating's gain in accuracy ratio over that benchmark. "
             f"Posterior means with {PROB:.0%} intervals."
         )
         return TableBlock(self.summary()[["mean", "sd", "lower", "upper"]], caption)
 
+    def _verdict(self) -> str:
+        if "accuracy_ratio" not in self.posterior:
+            return "No accounts were kept for testing, so the rating's accuracy is not known."
+        ours, gap = (stacked(self.posterior[name])[:, 0] for name in ("accuracy_ratio", "ar_gap"))
+        (low, high), (least, most) = interval(ours), interval(gap)
+        how = "not clearly different from"
+        if least * most > 0:
+            how = f"clearly {'above' if least > 0 else 'below'}"
+        predicted, observed = (float(self.posterior[x].mean()) for x in ("mean_pd", "default_rate"))
+        return (
+            f"On {len(self.model._problem.sets['test']):,} test accounts the rating has an "
+            f"accuracy ratio of {ours.mean():.2f} ({PROB:.0%} interval {low:.2f} to {high:.2f}), "
+            f"where 0 is chance and 1 is perfect. That is {how} a logit's "
+            f"{(ours - gap).mean():.2f}. Their mean probability of default (PD) is "
+            f"{predicted:.2%}, and {observed:.2%} of them defaulted."
+        )
+
     def _answer(self) -> Iterator[Block]:
         model, (inputs, capacity, r) = self.model, self.chosen.values()
         kernel = "a linear kernel" if r is None else f"a Gaussian kernel of radius {r:.3g}"
+        yield self._verdict()
         yield f"The score uses {', '.join(inputs)}, with {kernel} and C = {capacity:,.5g}."
-        yield self._headline()
-        how = "that follow one another in time" if model._labeller else "drawn at random"
-        yield TableBlock(model.splits(), f"The sets of accounts, {how}.")
+        yield self._plots()["rating"]
         accounts = model._design.table.iloc[model._problem.judged]
         firm, date = model._arguments["firm"], model._arguments["date"]
         if firm:
@@ -220,11 +237,9 @@ class SVMRatingFit(Fit["SVMRating"]):
         picks = np.unique(np.linspace(0, len(rated) - 1, 9).astype(int))
         caption = f"Held-out accounts from the safest to the riskiest, with {PROB:.0%} intervals."
         yield TableBlock(rated.sort_values("probability").iloc[picks], caption)
-        yield (
-            "A PD is the default rate of accounts with that score, and its interval does not allow "
-            "for what the score misses. In simulations of 500 firms, the 3% of accounts that were "
-            "truly riskiest got about half their true PDs."
-        )
+        yield self._headline()
+        how = "that follow one another in time" if model._labeller else "drawn at random"
+        yield TableBlock(model.splits(), f"The sets of accounts, {how}.")
 
     def _checks(self) -> Iterator[Block]:
         yield next(self._test._tables())

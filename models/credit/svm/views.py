@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ....datasets import options
 from ....datasets.errors import InputError
@@ -18,8 +18,6 @@ from .tuning import Tuned
 if TYPE_CHECKING:
     from .results import SVMRatingFit
 
-_PERCENT = FuncFormatter(lambda share, _: f"{100 * share:.3g}%")
-
 
 def rating(
     draws: np.ndarray | None, steps: pd.Series, quantiles: np.ndarray, grades: Mapping[str, float]
@@ -30,7 +28,7 @@ def rating(
     least = max(shown.min(), 1e-5)
     if draws is not None:
         lower, upper = interval(draws)
-        axis.fill_between(ranks, lower, upper, color=plots.BLUE, alpha=0.18, linewidth=0)
+        plots.ribbon(axis, ranks, lower, upper)
         axis.plot(ranks, draws.mean(axis=0), color=plots.BLUE, label="posterior")
         least, shown = max(min(least, lower.min()), lower.min() / 3, 1e-5), np.r_[shown, upper]
     bottom, top = 0.8 * least, min(1.3 * max(shown.max(), least), 1)
@@ -39,12 +37,11 @@ def rating(
         if high > 1.1 * low:
             axis.axhline(high, color=plots.GREY, linewidth=0.6, linestyle=":")
             axis.text(1.01, (low * high) ** 0.5, plots.text(name), va="center", color=plots.GREY)
-    axis.set(yscale="log", ylim=(bottom, top), xlim=(0, 1), ylabel="PD")
+    axis.set(yscale="log", ylim=(bottom, top), xlim=(0, 1), ylabel="Probability of default (PD)")
     axis.set_xlabel("Rank of the score among training accounts")
     axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axis.yaxis.set_minor_formatter(NullFormatter())
-    for side in (axis.xaxis, axis.yaxis):
-        side.set_major_formatter(_PERCENT)
+    plots.in_percent(axis.xaxis, axis.yaxis)
     ticks, above = np.linspace(0.1, 0.9, 5), axis.secondary_xaxis("top")
     above.set_xticks(ticks, [f"{score:.3g}" for score in np.interp(ticks, RANKS, quantiles)])
     above.set_xlabel("Score")
@@ -66,12 +63,13 @@ def inputs(fit: "SVMRatingFit", count: int = 12) -> plots.Figure:
             names = sorted(counts.index[counts >= min(20, counts.max())][:12])
             groups, at = [(values == name).to_numpy() for name in names], np.arange(len(names))
             axis.set_xticks(at, map(plots.text, names), rotation=35, ha="right")
+            axis.set_xlim(-0.5, len(names) - 0.5)
         else:
             x = problem.x[rows, problem.terms[term][0]]
             bins = np.searchsorted(np.unique(np.quantile(x, np.arange(1, 10) / 10)), x)
             groups = [bins == k for k in np.unique(bins)]
             at = np.array([np.median(x[group]) for group in groups])
-            axis.locator_params(axis="x", nbins=4)
+            axis.locator_params(axis="x", nbins=3)
         means = np.column_stack([draws[:, group].mean(axis=1) for group in groups])
         band = axis.vlines if named else axis.fill_between
         band(at, *interval(means), color=plots.BLUE, alpha=0.2, linewidth=7 * named)
@@ -80,10 +78,9 @@ def inputs(fit: "SVMRatingFit", count: int = 12) -> plots.Figure:
             at, [y[group].mean() for group in groups], "o", color=plots.GREY, label="observed"
         )
         axis.set_title(plots.text(term if named else design.columns[problem.terms[term][0]]))
-        axis.yaxis.set_major_formatter(_PERCENT)
+        plots.in_percent(axis.yaxis)
     axes[0].set_ylim(bottom=0)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
-    return figure
+    return plots.legend(figure)
 
 
 def contour(fit: "SVMRatingFit", x: str | None = None, y: str | None = None) -> plots.Figure:
@@ -104,7 +101,7 @@ def contour(fit: "SVMRatingFit", x: str | None = None, y: str | None = None) -> 
     points[:, columns] = np.column_stack([side.ravel() for side in mesh])
     figure, (axis,) = plots.panels(height=4.4)
     filled = axis.contourf(*mesh, rating.mean(points).reshape(mesh[0].shape), 10, cmap="Blues")
-    figure.colorbar(filled, format=_PERCENT, label="PD")
+    plots.in_percent(figure.colorbar(filled, label="PD").ax.yaxis)
     rows = np.random.default_rng(0).permutation(problem.judged)[:1200]
     for label, name, color, size in (
         (0, "no default", plots.GREY, 4),
@@ -114,19 +111,18 @@ def contour(fit: "SVMRatingFit", x: str | None = None, y: str | None = None) -> 
         axis.scatter(*own.T, s=size, color=color, alpha=0.7, linewidth=0, label=name)
     axis.set(xlim=ranges[0][[0, -1]], ylim=ranges[1][[0, -1]])
     axis.set(xlabel=plots.text(pair[0]), ylabel=plots.text(pair[1]))
-    figure.legend(loc="outside upper left", ncols=2, markerscale=2)
-    return figure
+    return plots.legend(figure)
 
 
 def grades(table: pd.DataFrame) -> plots.Figure:
     figure, (axis,) = plots.panels()
     at = np.arange(len(table))
-    axis.bar(at, table["predicted"], 0.6, color=plots.BLUE, alpha=0.6, label="predicted")
+    axis.bar(at, table["predicted"], 0.6, color=plots.BLUE, alpha=0.35, label="predicted")
     reach = [table["observed"] - table["lower"], table["upper"] - table["observed"]]
-    axis.errorbar(at, table["observed"], reach, fmt="o", color="black", lw=1, label="observed")
+    axis.errorbar(at, table["observed"], reach, fmt="o", color=plots.GREY, lw=1, label="observed")
     axis.set_xticks(at, [f"{plots.text(name)}\n{n:,}" for name, n in table["rows"].items()])
     axis.set(xlabel="Grade, and its number of accounts", ylabel="Default rate")
-    axis.yaxis.set_major_formatter(_PERCENT)
+    plots.in_percent(axis.yaxis)
     axis.grid(axis="x", visible=False)
     axis.legend(loc="upper left")
     return figure
@@ -165,6 +161,6 @@ def tuning(tuned: Tuned) -> plots.Figure:
         range(len(grid)), [f"{c:,.0f}" if c > 99 else f"{c:.2g}" for c in grid.index], rotation=35
     )
     axis.set_yticks(range(grid.shape[1]), [f"{r:.3g}" for r in grid.columns])
-    axis.set(xlabel="C", ylabel="r")
+    axis.set(xlabel="Capacity C", ylabel="Kernel radius r")
     axis.grid(visible=False)
     return figure

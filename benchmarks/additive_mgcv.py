@@ -65,7 +65,7 @@ def loans():
 
 def speed(*sizes):
     for n in map(int, sizes or (25_000, 50_000, 100_000)):
-        data = rz.AdditiveModel.simulate(seed=1, n=n, terms=10)[0]._design.table
+        data = rz.AdditiveModel.simulate(seed=1, n=n, p=10)[0]._design.table
         formula = "y ~ " + " + ".join(f"s(x{j})" for j in range(1, 11))
         with timed() as classical:
             result = rz.AdditiveModel(formula, data).classical()

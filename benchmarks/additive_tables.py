@@ -124,7 +124,7 @@ def coefficients():
 
 def rank(rng, n):
     model = build(simulate.partially_linear(rng, n, "bernoulli", 0))
-    return model.cross_validate(cores=1, progress=False).scores.iloc[0].to_dict()
+    return model.cross_validate(cores=1, progress=False).scores().iloc[0].to_dict()
 
 
 def ranking():

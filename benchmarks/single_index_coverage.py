@@ -16,7 +16,7 @@ FIT = {"draws": 400, "tune": 100, "chains": 1}
 if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 100
     for family in sys.argv[2:] or ["gaussian", "bernoulli", "poisson", "gamma"]:
-        design = {"example": family, **DESIGN}
+        design = {"design": family, **DESIGN}
         study = rz.coverage(
             rz.SingleIndexModel, count, design=design, fit=FIT, workers=1, progress=False
         )

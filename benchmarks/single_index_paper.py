@@ -13,7 +13,7 @@ import pandas as pd
 
 import riskzoo as rz
 
-# AB at n = 120 and d = 50, by example, share missing and method.
+# AB at n = 120 and p = 50, by example, share missing and method.
 PUBLISHED = {
     1: {0.25: 0.0523, 0.5: 0.0768, 0.75: 0.1070},
     2: {0: 0.0477, 0.25: 0.0462, 0.5: 0.0679, 0.75: 0.0980},
@@ -21,7 +21,7 @@ PUBLISHED = {
     4: {0: 0.0807, 0.25: 0.0803, 0.5: 0.0944, 0.75: 0.1185},
 }
 COMPLETE_CASE = {2: 0.0533, 3: 0.0837, 4: 0.0922}
-HALF_DELETED = {"example": 2, "missing_share": 0.5, "selective": False, "standardise": False}
+HALF_DELETED = {"design": 2, "missing_share": 0.5, "selective": False, "standardise": False}
 
 
 def table(runs, shares):
@@ -31,11 +31,11 @@ def table(runs, shares):
             methods = {"iterated": cells[share]}
             if share == 0.25 and example in COMPLETE_CASE:
                 methods["complete_case"] = COMPLETE_CASE[example]
-            found, design = {name: [] for name in methods}, {"n": 120, "d": 50}
+            found, design = {name: [] for name in methods}, {"n": 120, "p": 50}
             for seed in range(runs):
                 try:
                     model, truth = rz.SingleIndexModel.simulate(
-                        seed=seed, example=example, missing_share=share, standardise=False, **design
+                        seed=seed, design=example, missing_share=share, standardise=False, **design
                     )
                 except rz.InputError:  # Fewer responses than predictors.
                     continue
@@ -55,7 +55,7 @@ def table(runs, shares):
 
 
 def intervals(runs):
-    print("Coverage of 95% intervals: example 2, n = 400, d = 3, half deleted at random")
+    print("Coverage of 95% intervals: example 2, n = 400, p = 3, half deleted at random")
     rows = []
     for seed in range(runs):
         model, truth = rz.SingleIndexModel.simulate(seed=seed, **HALF_DELETED)

@@ -57,7 +57,7 @@ def peers():
 def rows():
     seconds = {}
     for n in (1_000, 10_000, 100_000):
-        model, _ = rz.SingleIndexModel.simulate(seed=0, example="bernoulli", n=n, d=5)
+        model, _ = rz.SingleIndexModel.simulate(seed=0, design="bernoulli", n=n, p=5)
         with timed() as clock:
             model.classical()
         seconds[n] = clock.cpu

@@ -1,14 +1,12 @@
-"""Checks that the spline models share: separated levels, and residuals summed in groups."""
+"""The spline models' shared checks: separation, overdispersion and grouped residuals."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import PercentFormatter
 from scipy import stats
 
 from ...datasets.errors import listing
-from ...inference import plots
 from ...inference.diagnostics import Finding
 from ..formula import Design
 
@@ -29,6 +27,19 @@ def separated_levels(design: Design, y: np.ndarray, family: str) -> Iterator[Fin
                 yield Finding("caution", "separation", message, remedy)
 
 
+def overdispersion(ratio: float, variance: np.ndarray, family: str) -> Iterator[Finding]:
+    """Judge Pearson's `ratio`, for counts to which their family gives this `variance`."""
+    # A squared Pearson residual has a variance of about 2 + 1 / variance.
+    noise = np.mean(2 + 1 / np.maximum(variance, 0.01)) / len(variance)
+    if ratio > max(1.2, 1 + 3 * np.sqrt(noise)):
+        message = (
+            f"Counts vary {ratio:.3g} times as much as the {family} family allows, so the evidence "
+            "is overstated and intervals are short."
+        )
+        remedy = "Refit with quasi=True."
+        yield Finding("fail" if ratio > 1.5 else "caution", "overdispersion", message, remedy)
+
+
 def residual_groups(
     residual: np.ndarray, variance: np.ndarray, along: Mapping[str, np.ndarray], *, dispersed: bool
 ) -> dict[str, pd.DataFrame]:
@@ -44,22 +55,3 @@ def residual_groups(
         columns = {"rank": groups["rank"] / groups["n"], "z": z, "enough": enough | dispersed}
         tables[name] = pd.DataFrame(columns)
     return tables
-
-
-def residual_plot(find: Callable[[], Mapping[str, pd.DataFrame]]) -> plots.Plot:
-    def draw() -> plots.Figure:
-        groups = find()
-        figure, axes = plots.panels(len(groups), height=2.1, sharey=True)
-        for (name, table), panel in zip(groups.items(), axes, strict=True):
-            panel.axhspan(-1.96, 1.96, color=plots.GREY, alpha=0.12, linewidth=0)
-            panel.plot(table["rank"], table["z"], "o", color=plots.BLUE)
-            panel.set(xlabel=f"Percentile of {plots.text(name)}", xlim=(0, 1))
-            panel.xaxis.set_major_formatter(PercentFormatter(1))
-        figure.supylabel("Standardised residual", fontsize=9)
-        return figure
-
-    caption = (
-        "In-sample residuals, summed in groups and standardised. About one in twenty should fall "
-        "outside the shading, with no pattern."
-    )
-    return plots.Plot(draw, caption, check=True)

@@ -44,6 +44,7 @@ def fit():
 def test_terms_are_told_apart_and_bands_hold_the_truth(fit):
     terms, data = fit.terms(), table()
     assert terms[["out", "linear", "smooth"]].idxmax(axis=1).tolist() == ["smooth", "linear", "out"]
+    assert next(fit._answer()).startswith("Probably curved: wave.")
     assert terms["p_linear"]["wave"] < 0.05 < terms["p_linear"]["line"]
     wave = fit.curves().loc["wave"]
     truth = 1.5 * (np.sin(2 * np.pi * wave["x"]) - np.sin(2 * np.pi * data["wave"]).mean())
@@ -110,12 +111,12 @@ def test_cross_validation_never_sees_the_held_out_rows():
     data = table(300)
     model = rz.AdditiveModel("y ~ line + s(wave)", data, hac_lags=2)
     folds = model.cross_validate(2, progress=False)
-    assert list(folds.scores) == ["GLM", "GAM", "as written", "linearised"]
+    assert list(folds.scores()) == ["GLM", "GAM", "as written", "linearised"]
     assert folds.summary()["beats GLM"]["as written"] == 1
     half = rz.AdditiveModel("y ~ line + s(wave)", data.iloc[150:]).classical()
     with pytest.warns(rz.DataWarning, match="extrapolated"):
         expected = half.predict(data.iloc[:150])["probability"]
-    np.testing.assert_allclose(folds.predictions["as written"][:150], expected)
+    np.testing.assert_allclose(folds.predictions()["as written"][:150], expected)
     assert len(folds.plot().axes[0].lines) == 6
     numeric = rz.AdditiveModel("amount ~ s(wave)", data, family="gaussian")
     assert numeric.cross_validate(2, 2, progress=False).summary()["beats GLM"]["GAM"] == 2

@@ -162,7 +162,7 @@ def test_selection_on_loans(loans):
 
 
 def test_the_printed_penalty_selects_nothing():
-    model, _ = rz.AdditiveModel.simulate(seed=1, n=500, terms=10, select="paper")
+    model, _ = rz.AdditiveModel.simulate(seed=1, n=500, p=10, select="paper")
     with pytest.warns(rz.FitWarning, match="printed penalty"):
         step = model.classical().selection().iloc[0]
     assert not step["entered"]
@@ -173,10 +173,10 @@ def test_the_estimator_is_nearly_as_good_as_the_oracle():
     made = simulate.partially_linear(np.random.default_rng(0), 1500, "gaussian", 0)
     model = rz.AdditiveModel(made.formula, made.data, family="gaussian", transform="minmax")
     oracle = model.classical().oracle(made.curves, made.beta)
-    assert oracle.errors["efficiency"].median() == pytest.approx(1, abs=0.2)
+    assert oracle.errors()["efficiency"].median() == pytest.approx(1, abs=0.2)
     rest = made.data["y"] - sum(f(made.data[name]) for name, f in made.curves.items())
     theirs = sm.OLS(rest, sm.add_constant(made.data[["t1", "t2"]])).fit().params
-    np.testing.assert_allclose(oracle.coefficients["oracle"], theirs)
+    np.testing.assert_allclose(oracle.coefficients()["oracle"], theirs)
 
 
 def test_a_runaway_end_of_the_pilot_does_not_shift_predictions():

@@ -183,7 +183,7 @@ def test_local_tables_have_a_remainder_only_with_controls():
 @pytest.mark.parametrize(("example", "n"), [(1, 50), (3, 50), (4, 300), (5, 40)])
 def test_the_bootstraps_rough_fits_keep_the_deviance(example, n):
     for seed in range(5):
-        model = Model.simulate(seed=seed, example=example, n=n)[0]
+        model = Model.simulate(seed=seed, design=example, n=n)[0]
         problem, smoother = model._problem, model._smoother(model._candidates[0])
         exact, rough = (solve(problem, smoother, problem.glm(), rough=r) for r in (False, True))
         assert exact.converged

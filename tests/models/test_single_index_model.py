@@ -67,7 +67,7 @@ def test_imputations_cover_the_deleted_responses(fit):
 
 
 def test_the_curve_is_bent_and_beats_the_glm(fit):
-    curve = fit.curve([-1, 0, 1])
+    curve = fit.curves([-1, 0, 1])
     assert curve["mean"] @ np.array([1, -2, 1]) == pytest.approx(0.8, abs=0.25)
     assert (curve["band_lower"] < curve["lower"]).all()
     gain = fit.compare_linear().loc["single index"]
@@ -78,7 +78,7 @@ def test_the_curve_is_bent_and_beats_the_glm(fit):
 
 def test_the_verdict_names_the_assumption_and_nothing_else_of_the_model(fit):
     assert "cannot confirm" in topics(fit)["missing at random"].message
-    assert "cannot confirm" in next(iter(fit._answer()))
+    assert "cannot confirm" in list(fit._answer())[1]
     assert not {"weak index", "one index", "variance", "second direction"} & set(topics(fit))
 
 
@@ -116,7 +116,7 @@ def test_three_functions_match_their_family_and_load_without_them(fit, tmp_path)
     assert ((summary["mean"] - named["mean"]).abs() < 0.5 * named["sd"]).all()
     np.testing.assert_allclose(summary["sd"], named["sd"], rtol=0.3)
     loaded = rz.load(ours.save(tmp_path / "fit.nc"))
-    for member in ("predict", "imputations", "curve", "directions", "population_mean", "impute"):
+    for member in ("predict", "imputations", "curves", "directions", "population_mean", "impute"):
         pd.testing.assert_frame_equal(getattr(loaded, member)(), getattr(ours, member)())
     for refit in (loaded.model.fit, loaded.model.classical, loaded.model.to_pymc):
         with pytest.raises(rz.NotApplicableError, match="cannot refit"):

@@ -56,7 +56,7 @@ def test_three_functions_integrate_to_the_poisson_likelihood():
 
 @pytest.mark.parametrize("name", ["gaussian", "bernoulli", "poisson", "gamma"])
 def test_a_wide_bandwidth_gives_the_glm(name):
-    model = simulated(example=name, missing_share=0, bandwidth=1e4, standardise=False)
+    model = simulated(design=name, missing_share=0, bandwidth=1e4, standardise=False)
     log_gamma = sm.families.Gamma(sm.families.links.Log())
     peers = {"bernoulli": sm.families.Binomial(), "poisson": sm.families.Poisson()}
     peer = {**peers, "gamma": log_gamma}.get(name)
@@ -67,7 +67,7 @@ def test_a_wide_bandwidth_gives_the_glm(name):
 
 
 def test_only_the_printed_covariance_moves_when_x_is_shifted():
-    model = simulated(example=2, missing_share=0.5, selective=False, standardise=False)
+    model = simulated(design=2, missing_share=0.5, selective=False, standardise=False)
     table = model._arguments["data"]
     moved = SingleIndexModel(**{**model._arguments, "data": table.assign(x3=table["x3"] + 50)})
     ours = model.classical()
@@ -113,7 +113,7 @@ def test_the_glms_loo_matches_the_closed_form():
 
 @pytest.mark.slow
 def test_the_sampler_matches_nuts():
-    model = simulated(example="gamma", n=80)
+    model = simulated(design="gamma", n=80)
     names = ["beta", "sigma", "population_mean", "link", "amplitude", "length_scale", "slope"]
     settings = {"seed": 1, "chains": 2, "tune": 400, "progress": False}
     ours = model.fit(draws=2000, **settings).summary(names)

@@ -1,9 +1,9 @@
 """The papers' own answer: kernel curves with corridors, and intervals for linear coefficients."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -31,17 +31,31 @@ if TYPE_CHECKING:
 _TERM_COLUMNS = ["knots", "bandwidth", "p_zero", "p_linear", "p_linear_raw", "masked", "shape"]
 
 
-class Oracle(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Oracle:
     """The estimators beside those that know all the other terms."""
 
-    coefficients: pd.DataFrame
-    """Each coefficient's truth, estimate and oracle estimate."""
-    curves: pd.DataFrame
-    """The same along each curve."""
-    errors: pd.DataFrame
-    """Each curve's average squared error, the oracle's, and the root of their ratio."""
+    _coefficients: pd.DataFrame
+    _curves: pd.DataFrame
     el_gap: float
     """The plug-in empirical likelihood statistic at the truth, less the oracle's."""
+
+    def coefficients(self) -> pd.DataFrame:
+        """Each coefficient's truth, estimate and oracle estimate."""
+        return self._coefficients.copy()
+
+    def curves(self) -> pd.DataFrame:
+        """The truth, estimate and oracle estimate along each curve."""
+        return self._curves.copy()
+
+    def errors(self) -> pd.DataFrame:
+        """Each curve's average squared error, the oracle's, and the root of their ratio."""
+        misses = self._curves[["estimate", "oracle"]].sub(self._curves["truth"], axis=0).dropna()
+        errors = (misses**2).groupby("term", sort=False).mean()
+        return errors.assign(efficiency=np.sqrt(errors["oracle"] / errors["estimate"]))
+
+    def __repr__(self) -> str:
+        return f"{plain_text(self._coefficients)}\n\n{plain_text(self.errors())}"
 
 
 class Corridors(Classical):
@@ -95,15 +109,16 @@ class Corridors(Classical):
         """
         return self._terms.copy()
 
-    def curves(self, *, prob: float = PROB) -> pd.DataFrame:
+    def curves(self, *, prob: float = PROB, level: float | None = None) -> pd.DataFrame:
         """Each curve with its pointwise interval, its corridor and the line nearest to it.
 
-        The corridor stops a bandwidth short of each end.
+        The corridor stops a bandwidth short of each end. Its `level` is by default the result's.
         """
+        level = self.level if level is None else options.probability("level", level)
         self._model._need_curves(self._curves)
         reach, tables = special.ndtri((1 + options.probability("prob", prob)) / 2), {}
         for name, curve in self._curves.items():
-            half = np.where(curve.inner, critical_value(curve.bandwidth, self.level), np.nan)
+            half = np.where(curve.inner, critical_value(curve.bandwidth, level), np.nan)
             columns = {"x": curve.x, "estimate": curve.estimate, "se": curve.se}
             for prefix, width in (("", reach * curve.se), ("corridor_", half * curve.se)):
                 columns[f"{prefix}lower"] = curve.estimate - width
@@ -158,14 +173,11 @@ class Corridors(Classical):
             columns |= {"estimate": curve.estimate, "oracle": best.estimate}
             tables[name] = pd.DataFrame(columns, curve.u)
         along = pd.concat(tables, names=["term", "position"])
-        misses = along[["estimate", "oracle"]].sub(along["truth"], axis=0).dropna()
-        errors = (misses**2).groupby("term", sort=False).mean()
-        errors["efficiency"] = np.sqrt(errors["oracle"] / errors["estimate"])
         refit = fit_glm(linear, problem.y, problem.family, offset=offset).coefficients
         estimates = {"estimate": backfit.pilot.coefficients[: backfit.fixed], "oracle": refit}
         feasible = Profile(backfit, list(range(backfit.fixed)), projected=False)(truth)
         gap = feasible - log_ratio((problem.y - problem.family.mean(eta))[:, None] * linear)
-        return Oracle(pd.DataFrame({"truth": truth, **estimates}, self._coefs), along, errors, gap)
+        return Oracle(pd.DataFrame({"truth": truth, **estimates}, self._coefs), along, gap)
 
     def __repr__(self) -> str:
         return super().__repr__() + f"\n\n{plain_text(self._terms)}" * (len(self._terms) > 0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,23 +16,32 @@ from ....inference.validation import Validation, accuracy_ratio
 from . import views
 from .backfit import LINEAR, RANK, SMOOTH, Backfit, Problem, linear_benchmark, straight_terms
 
+if TYPE_CHECKING:
+    from .model import AdditiveModel
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossValidation:
     """Out-of-fold performance of several forms of one model."""
 
-    scores: pd.DataFrame
-    """A row for each repeat: the accuracy ratio of its pooled folds, or else the mean deviance."""
-    predictions: pd.DataFrame
-    """Each row's out-of-fold expected response, in the first repeat."""
+    _scores: pd.DataFrame
+    _predictions: pd.DataFrame
     _events: np.ndarray | None
+
+    def scores(self) -> pd.DataFrame:
+        """A row for each repeat: its pooled folds' accuracy ratio, or else the mean deviance."""
+        return self._scores.copy()
+
+    def predictions(self) -> pd.DataFrame:
+        """Each row's out-of-fold expected response, in the first repeat."""
+        return self._predictions.copy()
 
     def summary(self) -> pd.DataFrame:
         """Each form's mean score, its spread over repeats, and how often it beat each other.
 
         The spread is that of the folds alone. `validation()` gives sampling errors.
         """
-        binary, scores = self._events is not None, self.scores
+        binary, scores = self._events is not None, self._scores
         table = pd.DataFrame({"accuracy_ratio" if binary else "deviance": scores.mean()})
         merit = scores if binary else -scores
         wins = {f"beats {name}": merit.gt(merit[name], axis=0).sum() for name in merit}
@@ -41,7 +51,9 @@ class CrossValidation:
         """Intervals, paired gaps, lift and calibration of the first repeat."""
         if self._events is None:
             raise NotApplicableError("Ranking needs a 0/1 response: see summary().")
-        return Validation(self._events, {str(k): x.to_numpy() for k, x in self.predictions.items()})
+        return Validation(
+            self._events, {str(k): x.to_numpy() for k, x in self._predictions.items()}
+        )
 
     def plot(self) -> plots.Figure:
         """The CAP curves of the first repeat."""
@@ -53,6 +65,22 @@ class CrossValidation:
 
     def _repr_html_(self) -> str:
         return render("card.html", title="Cross-validation", blocks=[TableBlock(self.summary())])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simplified:
+    """The `formula` and `model` in which the curves that could be lines are lines."""
+
+    formula: str
+    model: "AdditiveModel"
+    _tests: pd.DataFrame
+
+    def tests(self) -> pd.DataFrame:
+        """Each curve's corridor tests, and whether it was `linearised`."""
+        return self._tests.copy()
+
+    def __repr__(self) -> str:
+        return f"{self.formula}\n{plain_text(self._tests)}"
 
 
 def assign_folds(strata: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:

@@ -8,27 +8,29 @@ import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from .... import datasets
 from ....datasets import options
-from ....datasets.errors import InputError, NotApplicableError, listing, quote, warn
-from ....datasets.tables import Table, as_table, event_value, numbers, refuse_leaks, require
+from ....datasets.errors import InputError, NotApplicableError, listing, warn
+from ....datasets.tables import Table, as_table, event_value, refuse_leaks
+from ....inference.diagnostics import Finding
 from ....inference.draws import dataset
 from ....inference.families import FAMILIES
 from ....inference.protocol import About, Run, Sample
 from ....inference.threads import one_blas_thread
 from ....inference.validation import Validation, accuracy_ratio
 from ...base import Model, Truth
-from ...formula import Design
 from ...formula.design import Rows
 from ...priors import Priors, resolve_priors
 from ..checks import separated_levels
+from ..inputs import check_family, log_exposure, smooth_design
 from ..penalised import ENGINES, SplineRegression, default_priors
 from ..response import check_response
+from ..spline_fit import STORED
 from . import comparison, simulate
 from .backfit import (
     LEAST_VALUES,
@@ -44,17 +46,7 @@ from .classical import Corridors
 from .formula import as_smooth, column_kinds, straighten
 from .results import AdditiveFit
 
-STORED = np.linspace(0, 1, 21).round(2)
-"""The positions on [0, 1] at which the posterior holds each curve."""
 _RANKED_ROWS = 2500
-
-
-class Simplified(NamedTuple):
-    """A model in which the curves that could be lines are lines."""
-
-    formula: str
-    tests: pd.DataFrame
-    model: "AdditiveModel"
 
 
 class AdditiveModel(Model[AdditiveFit]):
@@ -109,6 +101,12 @@ class AdditiveModel(Model[AdditiveFit]):
             "Cross-validation relearns ranks, selection and the choice of lines in each fold.",
         ),
         engines=ENGINES,
+        coverage=(
+            "In simulations, the posterior's 90% intervals held the truth 87 to 89% of the time.",
+            "The classical 95% corridors were too wide for weakly correlated predictors (about "
+            "99%), and too short at a correlation of 0.95 (89%). With 500 binary rows, classical "
+            "95% intervals for a coefficient held it only about 80% of the time.",
+        ),
     )
 
     def __init__(
@@ -138,11 +136,9 @@ class AdditiveModel(Model[AdditiveFit]):
             knots = options.integer("knots", knots, 0)
         hac_lags = None if hac_lags is None else options.integer("hac_lags", hac_lags)
         self._binary = family == "bernoulli" and not quasi
-        if event is not None and not self._binary:
-            raise InputError('event names a class of a 0/1 response: it needs family="bernoulli".')
-        if exposure is not None and family != "poisson":
-            raise InputError('exposure scales a count: it needs family="poisson".')
-        self._design = design = _design(formula, data, exposure, self._binary, event, missing)
+        check_family(family, self._binary, event, exposure)
+        design = smooth_design(as_smooth(formula), data, [exposure], self._binary, event, missing)
+        self._design = design
         check_response(
             pd.Series(design.y, design.index, name=design.response), family, whole=not quasi
         )
@@ -161,7 +157,7 @@ class AdditiveModel(Model[AdditiveFit]):
             dispersed=quasi or family == "gaussian",
             y=design.y,
             x=design.x[:, 1:],
-            offset=_offset(design.table, exposure),
+            offset=log_exposure(design.table, exposure),
             names=names,
             kinds=kinds,
             ranks=transform == "rank",
@@ -171,8 +167,8 @@ class AdditiveModel(Model[AdditiveFit]):
         )
         self._check_size()
         self._cautions = [*self._coarse_terms(), *self._separated_levels()]
-        for _, message, remedy in self._cautions:
-            warn(f"{message} {remedy}")
+        for caution in self._cautions:
+            warn(f"{caution.message} {caution.remedy}")
 
         linear, smooth = self._split(problem.x)
         columns = [
@@ -205,7 +201,7 @@ class AdditiveModel(Model[AdditiveFit]):
         *,
         seed: int,
         n: int = 1000,
-        terms: int | None = None,
+        p: int | None = None,
         correlation: float = 0.0,
         persistence: float = 0.0,
         family: str = "bernoulli",
@@ -214,18 +210,18 @@ class AdditiveModel(Model[AdditiveFit]):
     ) -> tuple[Self, Truth]:
         """The partially linear design of 2017: two coefficients and five curves.
 
-        With `terms` (7 or more), the additive design of 2016, in which five of them matter. The
+        With `p` predictors (7 or more), the additive design of 2016, in which five matter. The
         predictors have this `correlation` and, in the first design, this autocorrelation
         (`persistence`). Other `settings` go to the constructor.
         """
         options.choice("family", family, ("bernoulli", "poisson", "gaussian"))
         shared = np.random.default_rng(seed), options.integer("n", n), family
         correlation = options.number("correlation", correlation, 0, 0.99, closed=True)
-        if terms is None:
+        if p is None:
             persistence = options.number("persistence", persistence, -1, 1)
             made = simulate.partially_linear(*shared, correlation, persistence)
         else:
-            made = simulate.additive(*shared, correlation, options.integer("terms", terms, 7))
+            made = simulate.additive(*shared, correlation, options.integer("p", p, 7))
         model = cls(made.formula, made.data, family=family, transform=transform, **settings)
         # The model centres each curve on its own rows, and the intercept takes up the difference.
         means = np.array([f(made.data[name].to_numpy()).mean() for name, f in made.curves.items()])
@@ -263,7 +259,7 @@ class AdditiveModel(Model[AdditiveFit]):
         with one_blas_thread:
             return Corridors(self, options.probability("level", level), cov, el, scale)
 
-    def linearise(self, *, level: float = 0.95) -> Simplified:
+    def linearise(self, *, level: float = 0.95) -> comparison.Simplified:
         """Make a line of each curve whose corridor holds one: the formula, the tests and the model.
 
         A line keeps its term's transform, so it is `rank(x)` by default. Priors are the defaults.
@@ -274,11 +270,11 @@ class AdditiveModel(Model[AdditiveFit]):
         arguments: dict[str, Any] = self._arguments | {"formula": formula}
         if isinstance(widths := arguments["bandwidth"], Mapping):
             arguments["bandwidth"] = {k: h for k, h in widths.items() if not tests["linearised"][k]}
-        return Simplified(formula, tests, type(self)(**arguments))
+        return comparison.Simplified(formula, type(self)(**arguments), tests)
 
     def cross_validate(
         self,
-        k: int = 10,
+        folds: int = 10,
         repeats: int = 1,
         *,
         level: float = 0.95,
@@ -286,7 +282,7 @@ class AdditiveModel(Model[AdditiveFit]):
         cores: int | None = None,
         progress: bool = True,
     ) -> comparison.CrossValidation:
-        """Compare the classical fits of several forms of this model on `k` held-out folds.
+        """Compare the classical fits of several forms of this model on held-out folds.
 
         "GLM" has every term linear, and "GAM" every continuous one smooth. The formula "as written"
         is added if it is neither, and "linearised" is `linearise(level=level)` within each fold.
@@ -294,24 +290,21 @@ class AdditiveModel(Model[AdditiveFit]):
         """
         problem, rows = self._problem, len(self._problem.y)
         self._need_curves(self._core.terms)
-        k, repeats = options.integer("k", k, 2), options.integer("repeats", repeats)
-        level, cores = (
-            options.probability("level", level),
-            cores and options.integer("cores", cores),
-        )
-        if k > rows:
-            raise InputError(f"k is {k}, but there are only {rows} rows. Use fewer folds.")
+        folds, repeats = options.integer("folds", folds, 2), options.integer("repeats", repeats)
+        level = options.probability("level", level)
+        cores = cores and options.integer("cores", cores)
+        if folds > rows:
+            raise InputError(f"folds is {folds}, but there are only {rows} rows. Use fewer folds.")
         if self._arguments["hac_lags"]:
             if repeats > 1:
                 raise InputError("With hac_lags the folds are contiguous and fixed: use repeats=1.")
-            folds = [np.arange(rows) * k // rows]
+            assigned = [np.arange(rows) * folds // rows]
         else:
             rng = np.random.default_rng(options.integer("seed", seed, 0))
-            folds = [
-                comparison.assign_folds(problem.y * self._binary, k, rng) for _ in range(repeats)
-            ]
+            strata = problem.y * self._binary
+            assigned = [comparison.assign_folds(strata, folds, rng) for _ in range(repeats)]
         etas = comparison.held_out(
-            problem, self._bendable(), folds, level, cores=cores, progress=progress
+            problem, self._bendable(), assigned, level, cores=cores, progress=progress
         )
         return comparison.compare(problem, etas, self._design.index, self._binary)
 
@@ -380,7 +373,7 @@ class AdditiveModel(Model[AdditiveFit]):
     def _encode(self, data: Table | None, *, flag: bool = True) -> tuple[Rows, np.ndarray]:
         """New rows without their intercept, and their offset."""
         rows = self._design.encode(data, flag=flag)
-        return rows._replace(x=rows.x[:, 1:]), _offset(rows.table, self._arguments["exposure"])
+        return rows._replace(x=rows.x[:, 1:]), log_exposure(rows.table, self._arguments["exposure"])
 
     def _predictions(self, rows: Rows, mean: Any, lower: Any, upper: Any) -> pd.DataFrame:
         columns = {"probability" if self._binary else "mean": mean, "lower": lower, "upper": upper}
@@ -429,7 +422,7 @@ class AdditiveModel(Model[AdditiveFit]):
         if not self._binary:
             raise NotApplicableError("Ranking needs a 0/1 response: use model.cross_validate().")
 
-    # Checks of the input. Cautions are (topic, message, remedy).
+    # Checks of the input.
 
     def _check_size(self) -> None:
         problem = self._problem
@@ -444,7 +437,7 @@ class AdditiveModel(Model[AdditiveFit]):
                 'Use fewer s() terms or knots, or select="bic".'
             )
 
-    def _coarse_terms(self) -> Iterator[tuple[str, str, str]]:
+    def _coarse_terms(self) -> Iterator[Finding]:
         problem = self._problem
         for j in problem.where(SMOOTH):
             name, values = problem.names[j], np.unique(problem.x[:, j])
@@ -455,54 +448,16 @@ class AdditiveModel(Model[AdditiveFit]):
                 )
             if len(values) < LEAST_VALUES:
                 message = f"s({name}) has only {len(values)} distinct values, too few for a curve."
-                yield "few values", message, f"Use a linear term, or C({name})."
+                yield Finding("caution", "few values", message, f"Use a linear term, or C({name}).")
 
-    def _separated_levels(self) -> Iterator[tuple[str, str, str]]:
+    def _separated_levels(self) -> Iterator[Finding]:
         design, family = self._design, self._problem.family.name
         if self._binary:
             refuse_leaks(design.table[design.predictors], design.y)
-        for finding in separated_levels(design, design.y, family):
-            yield finding.topic, finding.message, finding.remedy
-
-
-def _design(
-    formula: str, data: Table, exposure: str | None, binary: bool, event: object, missing: str
-) -> Design:
-    also = [] if exposure is None else [exposure]
-    try:
-        design = Design(
-            as_smooth(formula),
-            data,
-            missing=missing,
-            also=also,
-            binary=binary,
-            event=event,
-            smooth=True,
-        )
-    except InputError as error:
-        if "must hold two values" not in str(error):
-            raise
-        hint = (
-            'For counts or amounts pass family="poisson" or "gaussian", and for shares quasi=True.'
-        )
-        raise InputError(f"{error} {hint}") from None
-    if not design.intercept:
-        raise InputError(
-            f"The formula {quote(formula)} has no intercept, which centred curves need. "
-            "Remove its 0 or -1."
-        )
-    return design
+        yield from separated_levels(design, design.y, family)
 
 
 def _width(bandwidth: object) -> float:
     return options.number(
         "bandwidth, a share of the predictor's range or ranks,", bandwidth, 0, 0.5
     )
-
-
-def _offset(table: pd.DataFrame, exposure: str | None) -> np.ndarray:
-    if exposure is None:
-        return np.zeros(len(table))
-    values = numbers(table, exposure)
-    require(table[exposure], values > 0, "must be positive", "Correct or remove the row")
-    return np.log(values)

@@ -1,28 +1,27 @@
 """The posterior of an additive model: shapes, curves, coefficients and predictions."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from scipy import special, stats
+from scipy import special
 
 from ....datasets import options
-from ....datasets.errors import NotApplicableError, collect_warnings, listing
+from ....datasets.errors import NotApplicableError, collect_warnings
+from ....datasets.sizes import chunks
 from ....datasets.tables import Table
 from ....inference.diagnostics import Finding
 from ....inference.draws import PROB, interval, simultaneous_band, stacked
-from ....inference.fit import Fit
-from ....inference.loo import Pointwise
 from ....inference.plots import Plot
 from ....inference.report.blocks import Block, TableBlock
 from ....inference.threads import progress_bar
-from ....inference.validation import Validation, accuracy_ratio
-from ..checks import residual_groups, residual_plot
-from ..penalised import SplineRegression
+from ....inference.validation import Validation
+from ..checks import overdispersion, residual_groups
+from ..penalised import STATES
+from ..spline_fit import SplineFit
+from ..views import residual_plot
 from . import views
 from .classical import Corridors
 from .corridor import GRID
@@ -31,9 +30,11 @@ if TYPE_CHECKING:
     from .model import AdditiveModel  # noqa: F401
 
 _CELLS = 2_000_000
+_LIKELY = 0.75
+"""The probability above which the report names a term's shape."""
 
 
-class AdditiveFit(Fit["AdditiveModel"]):
+class AdditiveFit(SplineFit["AdditiveModel"]):
     """Curves are on the scale of the link, and have mean zero over the training rows.
 
     `effect` is a curve's root mean square over those rows, and `curvature` that of its departure
@@ -91,10 +92,6 @@ class AdditiveFit(Fit["AdditiveModel"]):
         return self._left_out if data is None else self.model._validate(data, self.predict)
 
     @cached_property
-    def _core(self) -> SplineRegression:
-        return replace(self.model._core, saved_bases=self._extras["bases"])
-
-    @cached_property
     def _classical(self) -> Corridors:
         with collect_warnings():  # The report prints them in its classical section.
             return self.model.classical()
@@ -102,9 +99,9 @@ class AdditiveFit(Fit["AdditiveModel"]):
     def _etas(self, x: np.ndarray, offset: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Blocks of rows, and their η as (row, draw)."""
         theta = self._core.coefficients(self.posterior).reshape(-1, self._core.size)
-        (linear, smooth), size = self.model._split(x), max(_CELLS // len(theta), 1)
+        linear, smooth = self.model._split(x)
         with progress_bar(len(x), "Predicting") as bar:
-            for rows in (slice(first, first + size) for first in range(0, len(x), size)):
+            for rows in chunks(len(x), _CELLS // len(theta)):
                 yield (
                     rows,
                     self._core.design(linear[rows], smooth[rows]) @ theta.T + offset[rows, None],
@@ -142,13 +139,6 @@ class AdditiveFit(Fit["AdditiveModel"]):
             table[name] = np.median(stacked(self.posterior[name]), axis=0)
         return table.join(theirs.rename(columns={"lower": "wald_lower", "upper": "wald_upper"}))
 
-    @cached_property
-    def _fitted(self) -> np.ndarray:
-        """η at the posterior mean."""
-        return np.asarray(
-            self._core.eta(self.posterior.mean(["chain", "draw"], keepdims=True))[0, 0]
-        )
-
     def _residual_groups(self) -> dict[str, pd.DataFrame]:
         problem, along = self.model._problem, {"the fitted score": self._fitted}
         along |= dict(zip((f"s({k})" for k in self._core.terms), self._core.smooth.T, strict=True))
@@ -166,8 +156,23 @@ class AdditiveFit(Fit["AdditiveModel"]):
             "approximation), and the typical size of its effect and of the curved part.",
         )
 
+    def _verdict(self) -> str:
+        out, linear, smooth = (self._extras["states"][state] for state in STATES)
+        straight = "Probably straight" + " in the predictor's rank" * self.model._problem.ranks
+        likely = {"Probably curved": smooth, straight: linear, "Probably without effect": out}
+        groups = {words: chance > _LIKELY for words, chance in likely.items()}
+        undecided = ~pd.DataFrame(groups).any(axis=1)
+        groups["An effect, which may be straight or curved"] = undecided & (1 - out > _LIKELY)
+        groups["The data cannot say whether there is an effect"] = undecided & (1 - out <= _LIKELY)
+        return " ".join(
+            f"{words}: {', '.join(out.index[terms])}."
+            for words, terms in groups.items()
+            if terms.any()
+        )
+
     def _answer(self) -> Iterator[Block]:
         if self._core.terms:
+            yield self._verdict()
             yield self._headline()
         yield TableBlock(
             self._beside(self._classical, PROB),
@@ -207,43 +212,11 @@ class AdditiveFit(Fit["AdditiveModel"]):
         return shown
 
     def _findings(self) -> Iterator[Finding]:
-        model, core, y = self.model, self._core, self._core.y
-        yield from core.findings(self.run, self._extras)
-        for caution in model._cautions:
-            yield Finding("caution", *caution)
-        if model._binary and accuracy_ratio(y, self._fitted) > 1 - 1e-9:
-            message = "The score separates the classes perfectly, so only the priors bound it."
-            yield Finding("fail", "separation", message, "Look for a leak, or use fewer terms.")
-        count = 1 + len(core.columns) + 2 * len(core.terms)
-        if model._binary and (rare := int(min(y.sum(), len(y) - y.sum()))) < 5 * count:
-            message = f"The rarer class has {rare} rows for about {count} parameters."
-            remedy = "The priors matter, and corridors are rough: use fewer terms."
-            yield Finding("caution", "few events", message, remedy)
+        yield from super()._findings()
+        family, core, eta = self.model._problem.family, self._core, self._fitted
         if core.family == "poisson" and not core.quasi:
-            df = max(len(y) - count, 1)
-            ratio = model._problem.family.pearson(y, self._fitted, df)
-            # Each squared Pearson residual has variance 2 + 1/mean.
-            if ratio > max(1.2, 1 + 3 * np.sqrt(np.sum(2 + np.exp(-self._fitted))) / df):
-                message = (
-                    f"Counts vary {ratio:.3g} times as much as Poisson's: intervals are short."
-                )
-                level: Any = "fail" if ratio > 1.5 else "caution"
-                yield Finding(level, "overdispersion", message, "Refit with quasi=True.")
-        groups = {name: t["z"][t["enough"]] for name, t in self._residual_groups().items()}
-        if poor := [name for name, z in groups.items() if stats.chi2.sf(z @ z, len(z)) < 1e-3]:
-            message = f"Residuals show a pattern along {listing(poor)}, which the curves miss."
-            remedy = 'See plot("residuals"). Add a dummy for a jump, or a missing interaction.'
-            yield Finding("caution", "lack of fit", message, remedy)
-        if model._arguments["hac_lags"]:
+            ratio = family.pearson(core.y, eta, max(len(eta) - self._parameters, 1))
+            yield from overdispersion(ratio, family.variance(eta), core.family)
+        if self.model._arguments["hac_lags"]:
             message = "The posterior takes rows as independent, given their predictors."
             yield Finding("caution", "dependence", message, "Use classical() for the coefficients.")
-
-    def _monitored(self) -> xr.Dataset:
-        raw = super()._monitored()
-        return raw.assign(curve=self.posterior["curve"][..., ::5]) if self._core.terms else raw
-
-    def _pointwise(self) -> dict[str, Pointwise]:
-        return self._core.pointwise(self.posterior)
-
-    def _replicate(self, rng: np.random.Generator) -> xr.Dataset:
-        return self._core.replicate(self.posterior, rng)

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import PercentFormatter
 from scipy import stats
 
 from ....datasets import options
@@ -14,6 +13,7 @@ from ....inference import plots
 from ....inference.draws import PROB
 from ....inference.plots import BLUE, GREY, ORANGE, Figure, text
 from ....inference.validation import Validation
+from ..views import EFFECTS, GUIDE, rug
 from .corridor import critical_value
 
 if TYPE_CHECKING:
@@ -22,9 +22,6 @@ if TYPE_CHECKING:
     from .results import AdditiveFit
 
 type Names = str | Sequence[str] | None
-
-_LINKS = {"binomial": "log odds", "poisson": "log rate", "gaussian": "the mean"}
-_GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8}
 
 
 def _chosen(what: str, given: Names, valid: Sequence[str]) -> list[str]:
@@ -43,24 +40,21 @@ def _curve_panels(
     figure, axes = plots.panels(len(names), columns=2 if len(names) == 4 else 3, height=2.7)
     for name, panel in zip(names, axes, strict=True):
         j = problem.names.index(name)
-        rug = np.quantile(problem.x[:, j], np.linspace(0, 1, 201), method="nearest")
+        marks = np.quantile(problem.x[:, j], np.linspace(0, 1, 201), method="nearest")
         scale, title = problem.scales[j], text(name)
         if axis == "ranks":
-            ticks = np.unique(rug[[10, 50, 100, 150, 190]])
-            rug, title = scale.forward(rug), title + ", spaced by rank" * problem.ranks
+            ticks = np.unique(marks[[10, 50, 100, 150, 190]])
+            marks, title = scale.forward(marks), title + ", spaced by rank" * problem.ranks
             if not problem.ranks:
                 ticks = scale.back(np.linspace(0, 1, 5))
             panel.set_xticks(scale.forward(ticks), [f"{tick:,.4g}" for tick in ticks])
-        elif problem.ranks and np.ptp(rug) > 1.5 * np.ptp(rug[2:-2]) > 0:
-            margin = 0.02 * np.ptp(rug[2:-2])
-            panel.set_xlim(rug[2] - margin, rug[-3] + margin)
+        elif problem.ranks and np.ptp(marks) > 1.5 * np.ptp(marks[2:-2]) > 0:
+            margin = 0.02 * np.ptp(marks[2:-2])
+            panel.set_xlim(marks[2] - margin, marks[-3] + margin)
             title += ", 1st to 99th percentile"
-        panel.plot(
-            rug, 0 * rug + 0.02, "|", color=GREY, alpha=0.4, transform=panel.get_xaxis_transform()
-        )
-        panel.axhline(0, **_GUIDE)
+        rug(panel, marks)
         panel.set_xlabel(title)
-    figure.supylabel(f"Effect on {_LINKS[problem.family.name]}", fontsize=9)
+    figure.supylabel(EFFECTS[problem.family.name], fontsize=9)
     return figure, list(zip(names, axes, strict=True))
 
 
@@ -69,17 +63,9 @@ def _along(table: pd.DataFrame, name: str, axis: str) -> tuple[Any, pd.DataFrame
     return rows["x"] if axis == "units" else rows.index, rows
 
 
-def _legend(figure: Figure) -> Figure:
-    found: dict[str, Any] = {}
-    for panel in figure.axes:
-        found |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
-    figure.legend([*found.values()], [*found], loc="outside upper center", ncols=5)
-    return figure
-
-
 def _shade(panel: Any, x: Any, rows: pd.DataFrame, prefix: str, color: str, label: str) -> None:
-    ends, alpha = (rows[f"{prefix}lower"], rows[f"{prefix}upper"]), 0.13 if prefix else 0.25
-    panel.fill_between(x, *ends, color=color, alpha=alpha, linewidth=0, label=label)
+    ends = rows[f"{prefix}lower"], rows[f"{prefix}upper"]
+    plots.ribbon(panel, x, *ends, color, outer=bool(prefix), label=label)
 
 
 def posterior_curves(fit: "AdditiveFit", terms: Names = None, axis: str = "units") -> Figure:
@@ -99,7 +85,7 @@ def posterior_curves(fit: "AdditiveFit", terms: Names = None, axis: str = "units
         best = chances.idxmax()
         best += " in rank" * (best == "linear" and fit.model._problem.ranks)
         panel.set_title(f"P({best}) = {chances.max():.2f}")
-    return _legend(figure)
+    return plots.legend(figure)
 
 
 def corridors(result: "Corridors", terms: Names = None, axis: str = "units") -> Figure:
@@ -118,7 +104,7 @@ def corridors(result: "Corridors", terms: Names = None, axis: str = "units") -> 
             half = side * critical_value(curve.bandwidth, 1 - (1 - result.level) / looks) * curve.se
             panel.plot(x, curve.estimate + half, ":", color=GREY, linewidth=1, label="test limits")
         panel.set_title(f"{tests['shape']}: p = {tests['p_linear']:.2g} for a line")
-    return _legend(figure)
+    return plots.legend(figure)
 
 
 def _intervals(table: pd.DataFrame, prefixes: Mapping[str, tuple[str, str]]) -> Figure:
@@ -131,9 +117,9 @@ def _intervals(table: pd.DataFrame, prefixes: Mapping[str, tuple[str, str]]) -> 
             color = {"posterior": BLUE, "Wald": ORANGE}.get(name, plots.GREEN)
             panel.plot(row[[f"{prefix}lower", f"{prefix}upper"]], [height] * 2, color=color)
             panel.plot(row[centre], height, "o", color=color, label=name)
-        panel.axvline(0, **_GUIDE)
+        panel.axvline(0, **GUIDE)
         panel.set(title=text(coef), yticks=[], ylim=(len(kinds) - 0.3, -0.7))
-    return _legend(figure)
+    return plots.legend(figure)
 
 
 def coefficients(fit: "AdditiveFit") -> Figure:
@@ -158,10 +144,10 @@ def profile(result: "Corridors", coefs: Names = None) -> Figure:
             values, [*map(statistic, values)], color=plots.GREEN, label="empirical likelihood"
         )
         panel.plot(values, distances**2, "--", color=ORANGE, linewidth=1, label="Wald")
-        panel.axhline(stats.chi2.ppf(result.level, 1), label=f"{result.level:.0%} limit", **_GUIDE)
+        panel.axhline(stats.chi2.ppf(result.level, 1), label=f"{result.level:.0%} limit", **GUIDE)
         panel.set(xlabel=text(name), ylim=(0, 10))
     figure.supylabel("−2 ln R", fontsize=9)
-    return _legend(figure)
+    return plots.legend(figure)
 
 
 def region(result: "Corridors", coefs: Names = None) -> Figure:
@@ -180,7 +166,7 @@ def region(result: "Corridors", coefs: Names = None) -> Figure:
     panel.plot(*(statistic.estimate + rays).T, "--", color=ORANGE, linewidth=1, label="Wald")
     panel.plot(*statistic.estimate, "o", color=GREY, label="estimate")
     panel.set(title=f"{result.level:.0%} regions", xlabel=text(names[0]), ylabel=text(names[1]))
-    return _legend(figure)
+    return plots.legend(figure)
 
 
 def selection(result: "Corridors") -> Figure:
@@ -191,20 +177,19 @@ def selection(result: "Corridors") -> Figure:
     panel.vlines(path["cost"], steps - 0.42, steps + 0.42, color="black", label="cost of entry")
     panel.set_yticks(steps, [text(name) for name in path.index])
     panel.set(xlabel="Fall in scaled deviance", ylim=(len(path) - 0.4, -0.6))
-    return _legend(figure)
+    return plots.legend(figure)
 
 
 def cap(check: Validation) -> Figure:
     figure, (panel,) = plots.panels(height=4)
     rate, shares = check._events.mean(), np.linspace(0, 1, 301)
-    panel.plot([0, rate, 1], [0, 1, 1], label="perfect", **_GUIDE)
+    panel.plot([0, rate, 1], [0, 1, 1], label="perfect", **GUIDE)
     for name, ranking in check._rankings.items():
         curves = ranking.curves()
         label = f"{name}: accuracy ratio {2 * curves.auc - 1:.3f}"
         panel.plot(shares, curves.caught(shares, "rows"), label=label)
-    panel.plot([0, 1], [0, 1], "--", label="random", **_GUIDE)
+    panel.plot([0, 1], [0, 1], "--", label="random", **GUIDE)
     panel.set(xlabel="Rows flagged, riskiest first", ylabel="Events caught")
-    for side in (panel.xaxis, panel.yaxis):
-        side.set_major_formatter(PercentFormatter(1))
+    plots.in_percent(panel.xaxis, panel.yaxis)
     panel.legend(loc="lower right")
     return figure

@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import linalg, sparse
 from scipy.interpolate import BSpline
 
+from ....datasets.sizes import chunks
 from ....inference.families import GAUSSIAN, GLM, Exponential, fit_glm, weighted_gram
 from ....inference.kernels import EPANECHNIKOV
 from ....inference.local_likelihood import LocalLikelihood
@@ -61,8 +62,7 @@ class Problem(NamedTuple):
 
 
 def blocks(rows: int, width: int) -> Iterator[slice]:
-    size = max(_CELLS // width, 1)
-    return (slice(first, first + size) for first in range(0, rows, size))
+    return chunks(rows, _CELLS // width)
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,9 +26,11 @@ from ...base import Model, Truth
 from ...formula import Design
 from ...formula.design import Rows
 from ...priors import Prior, Priors, resolve_priors
-from ..checks import separated_levels
+from ..checks import overdispersion, separated_levels
+from ..inputs import check_family, log_exposure, smooth_design
 from ..penalised import ENGINES, SplineRegression, default_priors
 from ..response import check_response
+from ..spline_fit import STORED
 from . import significance, simulate
 from .classical import DevianceAnalysis, Pairs
 from .decomposition import PARTS, decompose
@@ -36,8 +38,6 @@ from .integrated import Problem, Smoother
 from .results import DevianceFit
 from .significance import LEAST_STEPS, RULES
 
-STORED = np.linspace(0, 1, 21).round(2)
-"""The positions on [0, 1] at which the posterior holds the curve and its slope."""
 _SHARES = np.array([0.1, 0.12, 0.15, 0.17, 0.2, 0.25, 0.3])
 _LEAST_VALUES = 10
 
@@ -98,6 +98,11 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
             "Intervals are sandwich ones, and an estimated dispersion gives F tests.",
         ),
         engines=ENGINES,
+        coverage=(
+            "No part of the deviance can be negative, so a small one is overstated, and its "
+            "interval cannot test for zero. In simulations, 90% intervals held a small part as "
+            "seldom as 75% of the time, and the curve 85% of the time.",
+        ),
     )
 
     def __init__(
@@ -128,14 +133,16 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
         self._degree = options.choice("degree", options.integer("degree", degree, 0), range(4))
         quasi = options.flag("quasi", quasi) and family != "gaussian"
         self._binary = family == "bernoulli" and not quasi
-        if event is not None and not self._binary:
-            raise InputError('event names a class of a 0/1 response: it needs family="bernoulli".')
-        if exposure is not None and family != "poisson":
-            raise InputError('exposure scales a count: it needs family="poisson".')
+        check_family(family, self._binary, event, exposure)
         if (trials is not None) != (family == "binomial"):
             raise InputError('family="binomial" and trials=, the column of trials, go together.')
-        also = [name for name in (trials, exposure) if name is not None]
-        self._design = design = _design(formula, data, also, self._binary, event, missing)
+        design = smooth_design(formula, data, [trials, exposure], self._binary, event, missing)
+        if len(design.smooth) != 1:
+            raise InputError(
+                f"The formula {quote(formula)} needs exactly one term in s(), but has "
+                f"{len(design.smooth)}. For several curves, use AdditiveModel."
+            )
+        self._design = design
         (self._term,), self._exposure = design.smooth, exposure
         y, sizes = _response(design, family, trials, quasi)
         x, z = self._split(design.x)
@@ -199,23 +206,25 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
         if small:
             return cls("participation ~ income + foreign + s(age)", women.iloc[::4])
         controls = "income + education + youngkids + oldkids + foreign"
-        return cls(f"participation ~ {controls} + s(age)", women)
+        model = cls(f"participation ~ {controls} + s(age)", women)
+        model._notes.append("Age is in decades.")
+        return model
 
     @classmethod
     def simulate(
-        cls, *, seed: int, example: int = 4, n: int = 200, effect: float = 1.0, **settings: Any
+        cls, *, seed: int, design: int = 4, n: int = 200, effect: float = 1.0, **settings: Any
     ) -> tuple[Self, Truth]:
-        """One of the paper's five examples, with its curve multiplied by `effect`.
+        """The paper's example number `design`, with its curve multiplied by `effect`.
 
         The curves are a cosine (1, 4), a parabola (2) and a bump (3, 5). From 3 on there are two
         controls, and 5 is Poisson. The intercept is −1, or −2 for the parabola. Other `settings`,
         `family` too, go to the constructor.
         """
-        options.choice("example", example, range(1, 6))
-        family = settings.setdefault("family", "poisson" if example == 5 else "bernoulli")
+        options.choice("design", design, range(1, 6))
+        family = settings.setdefault("family", "poisson" if design == 5 else "bernoulli")
         options.choice("family", family, ("bernoulli", "poisson", "gaussian"))
-        design = example, options.integer("n", n), options.number("effect", effect), family
-        made = simulate.draw(np.random.default_rng(seed), *design)
+        settled = design, options.integer("n", n), options.number("effect", effect), family
+        made = simulate.draw(np.random.default_rng(seed), *settled)
         if settings.get("transform") != "rank":
             settings.setdefault("grid", made.grid)
         model = cls(made.formula, made.data, **settings)
@@ -346,11 +355,7 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
         return Smoother(self._problem.x, self._points, bandwidth, self._degree)
 
     def _offset(self, table: pd.DataFrame) -> np.ndarray:
-        if self._exposure is None:
-            return np.zeros(len(table))
-        values = numbers(table, self._exposure)
-        require(table[self._exposure], values > 0, "must be positive", "Correct or remove the row")
-        return np.log(values)
+        return log_exposure(table, self._exposure)
 
     def _predictions(self, rows: Rows, values: np.ndarray) -> pd.DataFrame:
         chance = self._binary or self._core.family == "binomial"
@@ -362,16 +367,8 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
     def _overdispersion(self, ratio: float, eta: np.ndarray) -> Iterator[Finding]:
         """Judge Pearson's `ratio`. `eta` is any fair fit of the rows, in any order."""
         if not (self._binary or self._rows.dispersed):
-            # A squared Pearson residual has a variance of about 2 + 1 / variance.
             variance = self._rows.family.variance(eta) * np.median(self._rows.trials)
-            noise = np.mean(2 + 1 / np.maximum(variance, 0.01)) / len(eta)
-            if ratio > max(1.2, 1 + 3 * np.sqrt(noise)):
-                message = (
-                    f"Counts vary {ratio:.3g} times as much as the {self._core.family} family "
-                    "allows, so the evidence is overstated and intervals are short."
-                )
-                level: Any = "fail" if ratio > 1.5 else "caution"
-                yield Finding(level, "overdispersion", message, "Refit with quasi=True.")
+            yield from overdispersion(ratio, variance, self._core.family)
 
     # Checks of the input.
 
@@ -430,30 +427,6 @@ class PartiallyLinearDeviance(Model[DevianceFit]):
                 "caution", "outlying values", message, 'Take a log, or use transform="rank".'
             )
         yield from separated_levels(design, y, self._rows.family.name)
-
-
-def _design(
-    formula: str, data: Table, also: list[str], binary: bool, event: object, missing: str
-) -> Design:
-    settings: Any = {"missing": missing, "also": also, "binary": binary, "event": event}
-    try:
-        design = Design(formula, data, smooth=True, **settings)
-    except InputError as error:
-        if "must hold two values" not in str(error):
-            raise
-        hint = "For counts or amounts choose another family, and for shares pass quasi=True."
-        raise InputError(f"{error} {hint}") from None
-    if len(design.smooth) != 1:
-        raise InputError(
-            f"The formula {quote(formula)} needs exactly one term in s(), but has "
-            f"{len(design.smooth)}. For several curves, use AdditiveModel."
-        )
-    if not design.intercept:
-        raise InputError(
-            f"The formula {quote(formula)} has no intercept, which the curve needs. "
-            "Remove its 0 or -1."
-        )
-    return design
 
 
 def _response(

@@ -1,26 +1,23 @@
 """The posterior of a partially linear model: its deviance in parts, its curve and predictions."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
 
 from ....datasets import options
 from ....datasets.errors import collect_warnings
 from ....datasets.tables import Table
 from ....inference.diagnostics import Finding
 from ....inference.draws import PROB, interval, simultaneous_band, stacked
-from ....inference.fit import Fit
-from ....inference.loo import Pointwise
 from ....inference.plots import Plot
-from ....inference.report.blocks import Block, TableBlock
-from ..checks import residual_groups, residual_plot
-from ..penalised import SplineRegression
+from ....inference.report.blocks import Block, TableBlock, cell
+from ..checks import residual_groups
+from ..spline_fit import SplineFit
+from ..views import residual_plot
 from . import views
 from .classical import DevianceAnalysis, Pairs
 from .integrated import blocks
@@ -29,9 +26,13 @@ if TYPE_CHECKING:
     from .model import PartiallyLinearDeviance  # noqa: F401
 
 _GRID = np.linspace(0, 1, 101).round(2)
+_PARTS = (
+    f"The explained deviance in parts, with {PROB:.0%} intervals. None can be negative, so they "
+    "are no test of an effect."
+)
 
 
-class DevianceFit(Fit["PartiallyLinearDeviance"]):
+class DevianceFit(SplineFit["PartiallyLinearDeviance"]):
     """The curve is on the scale of the link, and has mean zero over the training rows.
 
     `deviance` splits what the model explains among the controls, a line in x and its curvature, in
@@ -95,19 +96,9 @@ class DevianceFit(Fit["PartiallyLinearDeviance"]):
         return model._predictions(rows, np.hstack(parts))
 
     @cached_property
-    def _core(self) -> SplineRegression:
-        return replace(self.model._core, saved_bases=self._extras["bases"])
-
-    @cached_property
     def _classical(self) -> DevianceAnalysis:
         with collect_warnings():  # The report prints them in its classical section.
             return self.model.classical()
-
-    @cached_property
-    def _fitted(self) -> np.ndarray:
-        """η at the posterior mean."""
-        mean = self.posterior[["beta", "spline"]].mean(["chain", "draw"], keepdims=True)
-        return np.asarray(self._core.eta(mean)[0, 0])
 
     def _curve(self, u: np.ndarray, derivative: int = 0) -> np.ndarray:
         return self._core.curve(self.posterior, 0, u, derivative).reshape(-1, len(u))
@@ -129,29 +120,26 @@ class DevianceFit(Fit["PartiallyLinearDeviance"]):
         variance = weight * self._extras["dispersion"]
         return residual_groups(residual, variance, along, dispersed=data.dispersed)
 
-    def _headline(self) -> TableBlock:
-        out, linear, smooth = self.terms().iloc[0]
-        return TableBlock(
-            self.decomposition(),
-            f"The probability that {self.model._term} has no effect is {out:.2f}, a linear one"
-            f"{' in its rank' * self.model._ranks} {linear:.2f} and a curved one {smooth:.2f}. The "
-            f"table splits the explained deviance, with {PROB:.0%} intervals. No part can be "
-            "negative, so a small one is overstated: its interval covers less often than stated, "
-            "and cannot test for zero.",
+    def _verdict(self) -> str:
+        model, (out, linear, smooth) = self.model, self.terms().iloc[0]
+        peak = stacked(self.posterior["peak"])
+        words = (
+            f"The probability that {model._term} has no effect is {out:.2f}, a straight one"
+            f"{' in its rank' * model._ranks} {linear:.2f}, and a curved one {smooth:.2f}."
         )
+        if min(np.mean((peak > model._x.min()) & (peak < model._x.max())), smooth) > PROB:
+            low, high = map(cell, interval(peak))
+            words += f" The curve is highest at {cell(np.median(peak))} ({low} to {high})."
+        return words
+
+    def _headline(self) -> TableBlock:
+        return TableBlock(self.decomposition(), f"{self._verdict()} {_PARTS}")
 
     def _answer(self) -> Iterator[Block]:
-        model, peak = self.model, stacked(self.posterior["peak"])
-        yield self._classical._verdict()
-        yield self._headline()
-        caption = f"How the curve changes between values of {model._term}."
-        if (
-            np.mean((peak > model._x.min()) & (peak < model._x.max()))
-            > PROB
-            > self.terms().iloc[0, :2].sum()
-        ):
-            low, high = interval(peak)
-            caption += f" It is highest at {np.median(peak):.3g} ({low:.3g} to {high:.3g})."
+        yield f"{self._verdict()} {self._classical._verdict()}"
+        yield self._plots()["curves"]
+        yield TableBlock(self.decomposition(), _PARTS)
+        caption = f"How the curve changes between values of {self.model._term}."
         yield TableBlock(self.contrasts(), f"{caption} Intervals are {PROB:.0%}.")
         if self._core.columns:
             caption = f"The controls, for each unit, with {PROB:.0%} intervals."
@@ -176,32 +164,11 @@ class DevianceFit(Fit["PartiallyLinearDeviance"]):
         }
 
     def _findings(self) -> Iterator[Finding]:
-        model, data, eta = self.model, self.model._rows, self._fitted
-        yield from self._core.findings(self.run, self._extras)
-        yield from model._cautions
-        count = len(self._core.columns) + 3
-        if model._binary and eta[data.y == 1].min() > eta[data.y == 0].max():
-            message = "The score separates the classes perfectly, so only the priors bound it."
-            yield Finding("fail", "separation", message, "Look for a leak, or use fewer terms.")
-        if model._binary and (rare := int(min(data.y.sum(), np.sum(1 - data.y)))) < 5 * count:
-            message = f"The rarer class has {rare} rows for about {count} parameters."
-            yield Finding("caution", "few events", message, "The priors matter: use fewer terms.")
-        ratio = data.family.pearson(data.y, eta, len(eta) - count, data.trials)
-        yield from model._overdispersion(ratio, eta)
-        for name, groups in self._residual_groups().items():
-            z = groups["z"][groups["enough"]]
-            if stats.chi2.sf(z @ z, len(z)) < 1e-3:
-                message = f"Residuals show a pattern along {name}, which the model misses."
-                remedy = 'See plot("residuals"). Transform x, or add a dummy or an interaction.'
-                yield Finding("caution", "lack of fit", message, remedy)
+        yield from super()._findings()
+        data, eta = self.model._rows, self._fitted
+        ratio = data.family.pearson(data.y, eta, len(eta) - self._parameters, data.trials)
+        yield from self.model._overdispersion(ratio, eta)
 
     def _monitored(self) -> xr.Dataset:
         # A monotone curve peaks at one end in nearly every draw, which R-hat cannot judge.
-        raw = super()._monitored().drop_vars("peak")
-        return raw.assign(curve=self.posterior["curve"][..., ::5])
-
-    def _pointwise(self) -> dict[str, Pointwise]:
-        return self._core.pointwise(self.posterior)
-
-    def _replicate(self, rng: np.random.Generator) -> xr.Dataset:
-        return self._core.replicate(self.posterior, rng)
+        return super()._monitored().drop_vars("peak")

@@ -4,23 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import PercentFormatter
 
 from ....inference import plots
 from ....inference.draws import PROB
 from ....inference.plots import BLUE, GREEN, GREY, ORANGE, PURPLE, Figure, text
+from ..views import EFFECTS, GUIDE, rug
 
 if TYPE_CHECKING:
     from .classical import DevianceAnalysis
     from .results import DevianceFit
-
-_LINKS = {"binomial": "log odds", "poisson": "log rate", "gaussian": "the mean"}
-_GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8}
-
-
-def _legend(figure: Figure) -> Figure:
-    figure.legend(loc="outside upper center", ncols=5)
-    return figure
 
 
 def _along(result: "DevianceAnalysis", panel: Any) -> None:
@@ -39,10 +31,10 @@ def curve(result: "DevianceAnalysis", posterior: pd.DataFrame | None = None) -> 
     if posterior is not None:
         x, seen = model._along(posterior["x"]), [posterior["band_lower"], posterior["band_upper"]]
         panel.plot(x, posterior["mean"], color=BLUE, label="posterior mean")
-        shade: Any = {"color": BLUE, "linewidth": 0}
-        ends = posterior["lower"], posterior["upper"]
-        panel.fill_between(x, *ends, alpha=0.25, label=f"{PROB:.0%} pointwise", **shade)
-        panel.fill_between(x, *seen, alpha=0.13, label="95% band", **shade)
+        plots.ribbon(
+            panel, x, posterior["lower"], posterior["upper"], label=f"{PROB:.0%} pointwise"
+        )
+        plots.ribbon(panel, x, seen[0], seen[1], outer=True, label="95% band")
     panel.plot(model._points, kernel["estimate"], color=ORANGE, label="kernel curve")
     for end, name in (("lower", f"its {PROB:.0%} interval"), ("upper", None)):
         panel.plot(model._points, kernel[end], "--", color=ORANGE, linewidth=0.9, label=name)
@@ -51,14 +43,10 @@ def curve(result: "DevianceAnalysis", posterior: pd.DataFrame | None = None) -> 
     if (margin := np.nan_to_num(2 * width) + (values.max() - values.min()) / 2) > 0:
         low, high = panel.get_ylim()
         panel.set_ylim(max(low, values.min() - margin), min(high, values.max() + margin))
-    rug = np.quantile(model._problem.x, np.linspace(0, 1, 201), method="nearest")
-    panel.plot(
-        rug, 0 * rug + 0.02, "|", color=GREY, alpha=0.4, transform=panel.get_xaxis_transform()
-    )
-    panel.axhline(0, **_GUIDE)
-    panel.set_ylabel(f"Effect on {_LINKS[model._rows.family.name]}")
+    rug(panel, np.quantile(model._problem.x, np.linspace(0, 1, 201), method="nearest"))
+    panel.set_ylabel(EFFECTS[model._rows.family.name])
     _along(result, panel)
-    return _legend(figure)
+    return plots.legend(figure)
 
 
 def local(result: "DevianceAnalysis") -> Figure:
@@ -73,12 +61,12 @@ def local(result: "DevianceAnalysis") -> Figure:
         result.df * result._estimate.dispersion / len(x),
         linestyle="--",
         label="average gain by chance",
-        **_GUIDE,
+        **GUIDE,
     )
     gain.set_title("Gain of the curve at each point")
     for panel in (level, gain):
         _along(result, panel)
-    return _legend(figure)
+    return plots.legend(figure)
 
 
 def significance(result: "DevianceAnalysis") -> Figure:
@@ -87,7 +75,7 @@ def significance(result: "DevianceAnalysis") -> Figure:
     for panel, values in ((chance, table["p_asymptotic"].clip(1e-300)), (criterion, table["aicc"])):
         first = panel is chance
         panel.plot(values, "o-", color=ORANGE)
-        panel.axvline(result.bandwidth, linestyle=":", label="in use" if first else None, **_GUIDE)
+        panel.axvline(result.bandwidth, linestyle=":", label="in use" if first else None, **GUIDE)
         for rule, name, marker, color in (
             ("aicc", "AICc", "s", GREEN),
             ("hs", "Horowitz-Spokoiny", "D", PURPLE),
@@ -96,10 +84,10 @@ def significance(result: "DevianceAnalysis") -> Figure:
             panel.plot(chosen, marker, color=color, fillstyle="none", markersize=11, label=name)
         panel.set_xlabel("Bandwidth")
         panel.margins(0.08)
-    chance.axhline(0.05, linestyle="--", label="p = 0.05", **_GUIDE)
+    chance.axhline(0.05, linestyle="--", label="p = 0.05", **GUIDE)
     chance.set(yscale="log", title="Asymptotic p-value")
     criterion.set_title("AICc")
-    return _legend(figure)
+    return plots.legend(figure)
 
 
 def decomposition(fit: "DevianceFit") -> Figure:
@@ -113,5 +101,5 @@ def decomposition(fit: "DevianceFit") -> Figure:
     states.grid(axis="y", visible=False)
     for panel in (shares, states):
         panel.set(xlim=(0, 1.12), xticks=np.linspace(0, 1, 5))
-        panel.xaxis.set_major_formatter(PercentFormatter(1))
+        plots.in_percent(panel.xaxis)
     return figure

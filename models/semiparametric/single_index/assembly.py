@@ -107,6 +107,6 @@ def _classical(model: "SingleIndexModel") -> dict[str, Any]:
     }
     return {
         "directions": tables,
-        "curve": iterated.curve(),
+        "curve": iterated.curves(),
         "convergence": iterated.convergence(),
     }

@@ -99,7 +99,7 @@ class SingleIndexClassical(Classical):
         ]
         return pd.DataFrame(rows, self._model._group_labels)
 
-    def curve(self, index: Any = None, *, prob: float = PROB) -> pd.DataFrame:
+    def curves(self, index: Any = None, *, prob: float = PROB) -> pd.DataFrame:
         """The link and the expected response along the index, with a pointwise band."""
         tables = []
         for group, state in zip(self._model._groups, self._states, strict=True):
@@ -178,7 +178,7 @@ class SingleIndexClassical(Classical):
             return views.direction(model, {self.method.replace("_", " "): self.summary()})
 
         def link() -> plots.Figure:
-            return views.link(model, self._scenes, classical=self.curve())
+            return views.link(model, self._scenes, classical=self.curves())
 
         def steps() -> plots.Figure:
             return views.steps(self._scenes, [solution.steps for solution in self._solutions])

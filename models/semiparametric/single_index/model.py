@@ -94,6 +94,10 @@ class SingleIndexModel(Model[SingleIndexFit]):
             "The largest standardised weight is made positive, not the first.",
             "The posterior uses observed rows only: imputations add no information on the index.",
         ),
+        coverage=(
+            "In simulations, 90% intervals held the truth 85 to 91% of the time. One for an "
+            "imputed 0/1 response nearly always does, so read its probability instead.",
+        ),
         engines={
             "hmc": Engine(
                 "Hamiltonian moves of direction and link together, within a Gibbs sweep.", tune=400
@@ -174,25 +178,25 @@ class SingleIndexModel(Model[SingleIndexFit]):
         cls,
         *,
         seed: int,
-        example: int | str = "gaussian",
+        design: int | str = "gaussian",
         n: int = 400,
-        d: int = 3,
+        p: int = 3,
         missing_share: float = 0.25,
         selective: bool = True,
         **settings: Any,
     ) -> tuple[Self, Truth]:
-        """Independent N(2, 1) predictors, of which the first two make the index.
+        """`p` independent N(2, 1) predictors, of which the first two make the index.
 
-        `example` is one of the paper's, 1 to 4, or a family's name for a bent link in that family.
+        `design` is one of the paper's examples, 1 to 4, or a family's name for a bent link in it.
         If `selective`, the chance of a response is logistic in the predictors; otherwise it is
         constant. Other `settings` go to the constructor.
         """
-        recipe = RECIPES[options.choice("example", example, RECIPES)]
+        recipe = RECIPES[options.choice("design", design, RECIPES)]
         table, y, beta = simulate_rows(
             np.random.default_rng(seed),
             recipe,
             options.integer("n", n, 10),
-            options.integer("d", d, 2),
+            options.integer("p", p, 2),
             options.number("missing_share", missing_share, 0, 0.99, closed=True),
             options.flag("selective", selective),
         )
@@ -209,8 +213,8 @@ class SingleIndexModel(Model[SingleIndexFit]):
 
     def classical(
         self,
-        *,
         method: str = "iterated",
+        *,
         cov: str | None = None,
         resamples: int = 200,
         seed: int = 0,

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from ....datasets.sizes import chunks
 from ....inference.engines import run_chains, run_nuts
 from ....inference.families import Exponential, Family
 from ....inference.protocol import Run
@@ -43,9 +44,7 @@ class Draws(NamedTuple):
 
     def blocks(self, z: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """The link at each row's own index, for a bounded number of rows at a time."""
-        size = max(_CHUNK_CELLS // len(self.omega), 1)
-        for first in range(0, len(z), size):
-            rows = slice(first, first + size)
+        for rows in chunks(len(z), _CHUNK_CELLS // len(self.omega)):
             eta = self.omega @ z[rows].T
             for t, coefficients in zip(eta, self.coefficients, strict=True):
                 t[:] = expand(t, self.half_width, coefficients)[1]

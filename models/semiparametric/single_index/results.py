@@ -20,7 +20,7 @@ from ....inference.draws import PROB, dataset, describe, interval, simultaneous_
 from ....inference.families import FAMILIES, Exponential, Family
 from ....inference.fit import Fit
 from ....inference.loo import MOST_UNITS, Pointwise
-from ....inference.report.blocks import Block, TableBlock
+from ....inference.report.blocks import Block, TableBlock, cell
 from . import views
 from .posterior import Draws, responses
 from .problem import from_table, unit
@@ -95,16 +95,17 @@ class SingleIndexFit(Fit["SingleIndexModel"]):
             tables.append(table.assign(rows=[gone.size, *[gone.sum()] * int(gone.any()), len(y)]))
         return self.model._stack(tables)
 
-    def curve(self, index: Any = None, *, prob: float = PROB) -> pd.DataFrame:
+    def curves(self, index: Any = None, *, prob: float = PROB, level: float = 0.95) -> pd.DataFrame:
         """The expected response and the link along the index, in its standard deviations.
 
-        `lower` and `upper` hold at each point; `band_lower` and `band_upper` at all at once.
+        `lower` and `upper` hold at each point; `band_lower` and `band_upper` hold the whole
+        curve at `level`.
         """
-        tables = []
+        level, tables = options.probability("level", level), []
         for scene, draws in zip(self._scenes, self._draws, strict=True):
             t = views.index_points(index, scene.t[scene.seen])
             mean = self._family.mean(eta := draws.curve(t))
-            band = np.sort(self._family.mean(simultaneous_band(eta, prob)), axis=0)
+            band = np.sort(self._family.mean(simultaneous_band(eta, level)), axis=0)
             names = [self.model._centre, "lower", "upper", "band_lower", "band_upper", "link"]
             values = np.vstack([mean.mean(axis=0), interval(mean, prob), band, eta.mean(axis=0)])
             tables.append(pd.DataFrame(values.T, pd.Index(t, name="index"), names))
@@ -320,8 +321,30 @@ class SingleIndexFit(Fit["SingleIndexModel"]):
             remedy = "Transform it, add its square to the formula, or use AdditiveModel."
             yield Finding("caution", "one index", message, remedy)
 
+    def _verdict(self) -> str:
+        model, gone = self.model, np.isnan(self.model._y)
+        if model._by is not None:
+            return f"Each of the {len(model._groups)} groups of {model._by} has its own index."
+        table, beta = self.population_mean().map(cell), self._of("beta", 0)
+        mean, lower, upper = table.loc["all rows", ["mean", "lower", "upper"]]
+        words = (
+            f"{model._outcome} is {mean} over all {len(gone):,} rows ({PROB:.0%} interval {lower} "
+            f"to {upper})"
+        )
+        if gone.any():
+            words += f", against {table.loc['observed rows', 'mean']} among those with a response"
+        sizes = np.abs(beta.mean(axis=0)) * (
+            1 if model._arguments["standardise"] else model._groups[0].sd
+        )
+        return f"{words}. The index leans most on {model._names[sizes.argmax()]}."
+
+    def _headline(self) -> TableBlock:
+        plain = super()._headline()
+        return TableBlock(plain.table, f"{self._verdict()} {plain.caption}")
+
     def _answer(self) -> Iterator[Block]:
         model, gone = self.model, np.isnan(self.model._y)
+        yield self._verdict()
         if gone.any():
             yield (
                 "Everything here rests on the responses being missing at random: among rows with "
@@ -357,7 +380,7 @@ class SingleIndexFit(Fit["SingleIndexModel"]):
         model, scenes = self.model, self._scenes
 
         def link() -> plots.Figure:
-            curves = {"classical": self._extras["curve"], "posterior": self.curve()}
+            curves = {"classical": self._extras["curve"], "posterior": self.curves()}
             return views.link(model, scenes, **curves)
 
         def direction() -> plots.Figure:
@@ -371,7 +394,11 @@ class SingleIndexFit(Fit["SingleIndexModel"]):
 
         level = f"{PROB:.0%}"
         found = {
-            "link": plots.Plot(link, f"The response along the index, with {level} bands."),
+            "link": plots.Plot(
+                link,
+                f"The response along the index, with its {level} pointwise interval and a 95% band "
+                "for the whole curve.",
+            ),
             "direction": plots.Plot(direction, f"The weights, with {level} intervals."),
             "residuals": plots.Plot(
                 lambda: views.residuals(scenes, self._residuals),

@@ -56,20 +56,20 @@ def mean_of(recipe: Recipe, t: np.ndarray) -> np.ndarray:
 
 
 def simulate_rows(
-    rng: np.random.Generator, recipe: Recipe, n: int, d: int, share: float, selective: bool
+    rng: np.random.Generator, recipe: Recipe, n: int, p: int, share: float, selective: bool
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """The table with its gaps, all the responses, and β."""
-    x, beta = rng.normal(2, 1, (n, d)), unit(np.r_[recipe.leading, np.zeros(d - 2)])
+    x, beta = rng.normal(2, 1, (n, p)), unit(np.r_[recipe.leading, np.zeros(p - 2)])
     g = recipe.link(x @ beta)
     if isinstance(recipe.family, str):
         family: Exponential = FAMILIES[recipe.family]
         y = family.draw(rng, g, recipe.dispersion)
     else:
         y = rng.normal(recipe.family[0](g), np.sqrt(recipe.dispersion * recipe.family[2](g)))
-    pull = (x - 2) @ unit(np.r_[np.full(d - 2, 2**0.5 / 4), 0, 1]) * selective
+    pull = (x - 2) @ unit(np.r_[np.full(p - 2, 2**0.5 / 4), 0, 1]) * selective
     gone = np.zeros(n, dtype=bool)
     if share:
         shift = optimize.brentq(lambda c: special.expit(-pull - c).mean() - share, -50, 50)
         gone = rng.random(n) < special.expit(-pull - shift)
-    table = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(d)])
+    table = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(p)])
     return table.assign(y=np.where(gone, np.nan, y)), y, beta

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ....datasets.errors import InputError, quote
 from ....inference import plots
+from ....inference.classical import wilson
 from ....inference.draws import PROB
 from ....inference.plots import BLUE, GREY, ORANGE, RED, text
 from .estimator import TOLERANCE
@@ -53,12 +54,6 @@ def _panels(scenes: Sequence[Scene], height: float = 3.6) -> tuple[plots.Figure,
     return figure, axes
 
 
-def _legend(figure: plots.Figure) -> plots.Figure:
-    handles, names = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, names, loc="outside upper left", ncols=4)
-    return figure
-
-
 def _thin(count: int) -> slice:
     return slice(None, None, count // _MOST_MARKS + 1)
 
@@ -82,12 +77,12 @@ def link(
     for axis, scene in zip(axes, scenes, strict=True):
         main = scene.part(classical if posterior is None else posterior)
         color, name = (ORANGE, "kernel") if posterior is None else (BLUE, "posterior")
-        shade = {"color": color, "linewidth": 0, "alpha": 0.25}
         axis.plot(main[centre], color=color, label=f"{name} estimate")
-        axis.fill_between(main.index, main["lower"], main["upper"], label="pointwise", **shade)
+        ends = main["lower"], main["upper"]
+        plots.ribbon(axis, main.index, *ends, color, label=f"{PROB:.0%} pointwise")
         if posterior is not None:
             ends = main["band_lower"], main["band_upper"]
-            axis.fill_between(main.index, *ends, label="whole curve", **shade | {"alpha": 0.1})
+            plots.ribbon(axis, main.index, *ends, outer=True, label="95% band")
             axis.plot(scene.part(classical)[centre], "--", color=ORANGE, label="kernel estimate")
         means = _binned(scene.t[scene.seen], scene.y[scene.seen])
         axis.plot(means["t"], means["value"], "o", color=GREY, label="binned observed means")
@@ -100,7 +95,7 @@ def link(
         axis.set_xlim(low - 0.2, high + 0.2)
         axis.margins(y=0.12)
     axes[0].set_ylabel(text(model._outcome))
-    return _legend(figure)
+    return plots.legend(figure, columns=4)
 
 
 def direction(model: "SingleIndexModel", tables: Mapping[str, pd.DataFrame]) -> plots.Figure:
@@ -115,25 +110,20 @@ def direction(model: "SingleIndexModel", tables: Mapping[str, pd.DataFrame]) -> 
         plots.forest(axis, parts, "estimate")
         axis.legend().remove()
         axis.set(title=text(title), xlabel=f"Weight in the index ({units})")
-    return _legend(figure)
+    return plots.legend(figure, columns=4)
 
 
 def response_rate(scenes: Sequence[Scene]) -> plots.Figure:
     figure, axes = _panels(scenes, 2.8)
     for axis, scene in zip(axes, scenes, strict=True):
         rates = _binned(scene.t, 1.0 * scene.seen)
-        ends = _wilson(rates["value"], rates["count"])
+        ends = wilson(rates["value"], rates["count"])
         axis.vlines(rates["t"], *ends, color=BLUE)
         axis.plot(rates["t"], rates["value"], "o", color=BLUE, label="rows in bins of equal size")
         axis.axhline(scene.seen.mean(), color=GREY, linestyle="--", linewidth=1, label="all rows")
+        plots.in_percent(axis.yaxis)
     axes[0].set_ylabel("Share with a response")
-    return _legend(figure)
-
-
-def _wilson(share: Any, count: Any) -> tuple[Any, Any]:
-    from statsmodels.stats.proportion import proportion_confint
-
-    return tuple(proportion_confint(share * count, count, 1 - PROB, "wilson"))
+    return plots.legend(figure, columns=4)
 
 
 def imputations(
@@ -153,7 +143,7 @@ def imputations(
         far = rows[rows["extrapolated"]]
         axis.plot(far["index"], far[model._centre], "x", color=RED, label="extrapolated")
     axes[0].set_ylabel(text(model._outcome))
-    return _legend(figure)
+    return plots.legend(figure, columns=4)
 
 
 def population(model: "SingleIndexModel", table: pd.DataFrame) -> plots.Figure:
@@ -173,7 +163,7 @@ def residuals(scenes: Sequence[Scene], values: Sequence[np.ndarray]) -> plots.Fi
         for level in (0, 1):
             axis.axhline(level, color=GREY, linewidth=0.8)
     axes[0].set_ylabel("Standardised residual")
-    return _legend(figure)
+    return plots.legend(figure, columns=4)
 
 
 def steps(scenes: Sequence[Scene], lengths: Sequence[Sequence[float]]) -> plots.Figure:
@@ -183,4 +173,4 @@ def steps(scenes: Sequence[Scene], lengths: Sequence[Sequence[float]]) -> plots.
         axis.axhline(TOLERANCE, color=GREY, linestyle="--", linewidth=1, label="tolerance")
         axis.set_xlabel("Round")
         axis.locator_params(axis="x", integer=True)
-    return _legend(figure)
+    return plots.legend(figure, columns=4)

@@ -125,9 +125,8 @@ class ProductivityFit(Fit["PanelProductivity"]):
         moved = panel.z[rows] + shift
         beyond = ((moved < panel.z.min(axis=0)) | (moved > panel.z.max(axis=0))).any(axis=1)
         if beyond.any():
-            warn(
-                f"The budgets of {listing(units[beyond])} are extrapolated beyond any in the data."
-            )
+            which = f"{units.name} {listing(units[beyond])}"
+            warn(f"The budget is extrapolated beyond any in the data for {which}.")
         before = own_rows(source, panel, rows).expected(self._theta, self._level)
         eta = self._theta @ shift.T
         change = before * np.expm1(eta) if panel.poisson else eta
@@ -319,7 +318,7 @@ class ProductivityFit(Fit["PanelProductivity"]):
         curves = {title: {"posterior": self.period_effects(prob=prob)}}
         return views.periods(curves, self.model._stages, float(panel.poisson))
 
-    def _plot_ranks(self, count: int = 25, prob: float = PROB) -> plots.Figure:
+    def _plot_ranks(self, count: int = 35, prob: float = PROB) -> plots.Figure:
         table = self.ranks(prob=prob)
         return views.ranks(
             table[: options.integer("count", count)], len(table), self._panel.poisson

@@ -124,7 +124,9 @@ def mixing(_):
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (real, peer, paper, coverage, narrow, mixing)}
+    sections = {
+        section.__name__: section for section in (real, peer, paper, coverage, narrow, mixing)
+    }
     parser = argparse.ArgumentParser()
     parser.add_argument("sections", nargs="*", choices=sections)
     parser.add_argument("--replications", type=int, default=150)

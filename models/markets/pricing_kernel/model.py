@@ -99,8 +99,8 @@ class PricingKernel(Model[KernelFit]):
             "Those for the risk-neutral sd, skewness and kurtosis are too narrow: they held it "
             "about 80% of the time, and 50 to 70% with strikes only near the spot.",
             "So are the history's, which cannot show moves that never happened: about 85% for "
-            "its sd, tail probabilities and quantiles, 75% for its density, 1% quantile and "
-            "skewness, and under 60% for its kurtosis.",
+            "its sd and ordinary moves, 75% for its density, skewness and rare falls, and under "
+            "60% for its kurtosis.",
         ),
         engines={
             "nuts": Engine(

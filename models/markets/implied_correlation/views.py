@@ -34,6 +34,10 @@ def factor_labels(count: int) -> pd.Index:
     return pd.RangeIndex(1, count + 1, name="factor")
 
 
+def _by_tenor(count: int, **shared: bool) -> tuple[Figure, list[Any]]:
+    return panels(count, columns=2, height=2.2 if count > 2 else 3.2, **shared)
+
+
 def strings(market: Market, curves: Callable[[int, np.ndarray], np.ndarray], date: Any) -> Figure:
     """`curves(day, u)` gives y at `u`, with a row for each draw."""
     quoted = market.days[np.unique(market.day)]
@@ -113,7 +117,7 @@ def regimes(basket: Basket, table: pd.DataFrame) -> Figure:
 
 def fans(history: pd.DataFrame, forecast: pd.DataFrame) -> Figure:
     """`history` has a column for each tenor, and `forecast` is that of `predict`."""
-    figure, axes = panels(history.shape[1], columns=2, height=2.2, sharex=True, sharey=True)
+    figure, axes = _by_tenor(history.shape[1], sharex=True, sharey=True)
     for axis, (tenor, past) in zip(axes, history.items(), strict=True):
         ahead = forecast.xs(tenor, level="maturity").droplevel("moneyness")
         axis.plot(past, color=GREY, linewidth=1, label="fitted")
@@ -139,7 +143,7 @@ def payoffs(draws: dict[float, np.ndarray]) -> Figure:
 
 def cumulative(payoffs: pd.DataFrame) -> Figure:
     groups = payoffs.groupby("tenor")
-    figure, axes = panels(len(groups), columns=2, height=2.2)
+    figure, axes = _by_tenor(len(groups))
     for axis, (tenor, table) in zip(axes, groups, strict=True):
         table = table.droplevel("tenor").dropna()
         for (name, values), color in zip(table.items(), (GREY, BLUE, GREEN), strict=False):

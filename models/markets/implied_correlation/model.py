@@ -19,7 +19,7 @@ from ....inference.protocol import About, Engine, Run, Sample
 from ....inference.threads import one_blas_thread
 from ...base import Model, Truth
 from ...priors import Priors
-from . import dispersion, market, realised, sampler, simulation, smiles, tables
+from . import dispersion, market, sampler, simulation, smiles, tables
 from .classical import KernelFactors
 from .draws import DIMS, Draws, track_record
 from .dynamics import CRITERIA, MOST_LAGS, largest_root
@@ -249,22 +249,7 @@ class ImpliedCorrelation(Model[CorrelationFit]):
         )
         model = cls(**world.tables, training=training, **settings)
         model._synthetic = "The market is synthetic: its quotes and closes are simulated."
-        found, weights = model._market, world.tables["weights"]["weight"].to_numpy()
-        truth: Truth = {
-            "implied": np.tanh(world.surface(days - 1, 1.0, found.tenors)),
-            "forecast": np.tanh(world.surface(days, 1.0, found.tenors)),
-            "forecast_surface": np.tanh(world.surface(days, model._grid[:, None], found.tenors)),
-            "sigma": simulation.NOISE * np.sqrt(1 - shared),
-        }
-        for tenor in dispersion.open_tenors(found):
-            squares = world.returns[days : days + realised.trading_days(tenor)] ** 2
-            after = np.sqrt(realised.YEAR * squares.mean(axis=0))
-            rho = realised.equicorrelation(after[0], after[1:], weights)
-            trade = dispersion.trades_of(found).loc[tenor].iloc[-1]
-            paid = market.POINTS * rho * realised.cross_variance(after[1:], weights) + trade["cost"]
-            truth.setdefault("realised", []).append(float(rho))
-            truth.setdefault("payoff", []).append(trade["strike"] * trade["cross"] - paid)
-        return model, truth
+        return model, world.truth(model._market, model._grid, shared)
 
     def volatilities(self) -> pd.DataFrame:
         """Each quote's moneyness, maturity and implied volatility, or why it was `dropped`."""

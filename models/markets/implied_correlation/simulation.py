@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ....inference.splines import UnitScale
-from . import realised
+from ...base import Truth
+from . import dispersion, realised
 from .american import option_price
+from .market import POINTS, Market
 from .smiles import contracts
 
 PHI = np.array(
@@ -40,6 +42,25 @@ class Simulated(NamedTuple):
         return np.asarray(
             0.72 + level + (0.15 + 12**0.5 * term) * along + (12**0.5 * skew - 0.2) * across
         )
+
+    def truth(self, found: Market, grid: np.ndarray, shared: float) -> Truth:
+        """The true answers, with the forecast surface at the moneyness `grid`."""
+        days, weights = len(found.days), self.tables["weights"]["weight"].to_numpy()
+        truth: Truth = {
+            "implied": np.tanh(self.surface(days - 1, 1.0, found.tenors)),
+            "forecast": np.tanh(self.surface(days, 1.0, found.tenors)),
+            "forecast_surface": np.tanh(self.surface(days, grid[:, None], found.tenors)),
+            "sigma": NOISE * np.sqrt(1 - shared),
+        }
+        for tenor in dispersion.open_tenors(found):
+            squares = self.returns[days : days + realised.trading_days(tenor)] ** 2
+            after = np.sqrt(realised.YEAR * squares.mean(axis=0))
+            rho = realised.equicorrelation(after[0], after[1:], weights)
+            trade = dispersion.trades_of(found).loc[tenor].iloc[-1]
+            paid = POINTS * rho * realised.cross_variance(after[1:], weights) + trade["cost"]
+            truth.setdefault("realised", []).append(float(rho))
+            truth.setdefault("payoff", []).append(trade["strike"] * trade["cross"] - paid)
+        return truth
 
 
 def _expiries(dates: pd.DatetimeIndex, count: int) -> np.ndarray:

@@ -97,9 +97,9 @@ class SingleIndexCoVaR(Model[CoVaRFit]):
         ),
         coverage=(
             "With about six tail points the intervals are too wide: in simulations, 90% intervals "
-            "held the true CoVaR 97% of the time, ΔCoVaR 99% and the real drivers' loadings 96%.",
-            "With more firms than rows, those for CoVaR and ΔCoVaR held it 98 to 100% of the time, "
-            "but those for the real drivers' loadings only 74%.",
+            "held the true CoVaR and ΔCoVaR 97 to 100% of the time, and the real drivers' loadings "
+            "95 to 99%.",
+            "With more firms than rows, those for the real drivers' loadings held only about 75%.",
         ),
         engines={
             "gibbs": Engine(

@@ -101,11 +101,11 @@ class TailNetwork(Model[NetworkFit]):
             "and the local link by a spline shrunk towards a line.",
         ),
         coverage=(
-            "With enough tail points, intervals for edges and their sums are too wide: in "
-            "simulations, 90% intervals held the truth 98% of the time.",
-            "With the paper's 48 rows, real edges are shrunk: their intervals held the truth 68% "
-            "of the time, and the total's 80%. Those for VaR, CoVaR and what a firm receives held "
-            "it 96 to 100% of the time.",
+            "With enough tail points, intervals for edges and for each firm's sums are too wide: "
+            "in simulations, 90% intervals held the truth 98% of the time.",
+            "With the paper's 48 rows, real edges are shrunk, and their intervals held the truth "
+            "only 68% of the time. Those for VaR, CoVaR and what a firm receives held it 96 to "
+            "100% of the time.",
             "Each firm is fitted on its own, so intervals for sums and ranks ignore dependence "
             "between the fits.",
         ),

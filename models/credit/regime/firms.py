@@ -15,8 +15,14 @@ import math
 import numpy as np
 from numba import njit
 
+# With fastmath, a function that is called is optimised once alone and again inside its caller.
+# Fresh and cached code pick different copies, which round differently. Inlining leaves one copy.
 _kernel = njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp", "nsz"}
+    cache=True,
+    nogil=True,
+    error_model="numpy",
+    fastmath={"reassoc", "contract", "arcp", "nsz"},
+    forceinline=True,
 )
 _RUN = 64
 """Logarithms are taken of products of this many terms, which lets the loops over days vectorise."""

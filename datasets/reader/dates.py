@@ -7,6 +7,7 @@ _TIME = r"(,?[ T]\d{1,2}:\d\d(:\d\d(\.\d+)?)?( ?(?i:[ap]m))?( ?(Z|UTC|[-+]\d\d:?
 _YEAR_FIRST = rf"(\d{{4}}[-/.]\d{{1,2}}[-/.]\d{{1,2}}{_TIME}|(1[6-9]|2[01])\d\d-(0[1-9]|1[0-2]))"
 _NUMERIC = r"(\d{1,2}[-/]\d{1,2}[-/](\d{4}|\d\d)|\d{1,2}\.\d{1,2}\.\d{4}|\d\d\.\d\d\.\d\d)"
 _NAMED = rf"(\d{{1,2}}\.?[- ]?{_MONTH}[- ]?(\d{{4}}|\d\d)|{_MONTH}[- ](\d{{1,2}},? )?\d{{4}})"
+_SHORT_YEAR = rf"\d{{1,2}}([-/.]\d{{1,2}}[-/.]|[-/. ]?{_MONTH}[- ]?)\d\d($| )"
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
 
 
@@ -15,7 +16,7 @@ def look_like(cells: pd.Series) -> pd.Series:
 
 
 def have_short_years(cells: pd.Series) -> bool:
-    return bool(cells.str.match(rf"\d{{1,2}}[-/. ]?(\d{{1,2}}[-/.]|{_MONTH}[- ]?)\d\d($| )").any())
+    return bool(cells.str.match(_SHORT_YEAR).any())
 
 
 def readings(cells: pd.Series) -> dict[bool | None, pd.Series]:

@@ -119,6 +119,12 @@ def test_announces_what_it_assumed_or_left_out(read, content, message):
         pd.testing.assert_frame_equal(read(content), CLEAN)
 
 
+@pytest.mark.filterwarnings("error")
+def test_months_are_not_taken_for_two_digit_years(read):
+    months = read("month,claims\n2023-01,4\n2024-02,7\n")["month"]
+    assert months.tolist() == [pd.Timestamp("2023-01-01"), pd.Timestamp("2024-02-01")]
+
+
 @pytest.mark.parametrize(
     ("encoding", "names"),
     [

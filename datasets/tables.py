@@ -163,9 +163,10 @@ def event_value(column: pd.Series, event: object = None) -> Any:
     for no, yes in _EVENT_WORDS:
         if set(words) == {no, yes}:
             return words[yes]
+    rarer = min(values, key=lambda value: (column == value).sum())
     raise InputError(
         f"Column {column.name!r} holds {listing(values)}. "
-        f"Say which is the event, as in event={quote(values[1])}."
+        f"Say which is the event, as in event={quote(rarer)}."
     )
 
 

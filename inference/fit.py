@@ -204,6 +204,14 @@ class Fit[M: Subject](storage.Storable):
     def _draw_count(self) -> int:
         return self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
 
+    def _thinned(self, most: int) -> slice:
+        """At most so many of the stacked draws, evenly spread."""
+        return slice(None, None, -(-self._draw_count // most))
+
+    def _by_chain(self, values: np.ndarray) -> np.ndarray:
+        """Stacked draws, split into (chain, draw) again."""
+        return values.reshape(self.posterior.sizes["chain"], -1, *values.shape[1:])
+
     def _reported_names(self) -> list[str]:
         present = [str(name) for name in self.posterior]
         return [name for name in self._reported or present if name in present]

@@ -146,10 +146,15 @@ def png(figure: matplotlib.figure.Figure, dpi: int = 150) -> bytes:
 
 
 def forest(axis: Any, tables: Mapping[str, pd.DataFrame], centre: str = "mean") -> None:
-    """Points with intervals, a row for each label and a colour for each table."""
+    """Points with intervals, a row for each label and a colour for each table.
+
+    A lone table is orange if it is named "classical" or its centre is "estimate".
+    """
+    classical = len(tables) == 1 and (centre == "estimate" or "classical" in tables)
+    colors = [ORANGE] if classical else COLORS
     labels = next(iter(tables.values())).index
     shifts = np.linspace(-0.3, 0.3, len(tables) + 2)[1:-1] * 1.6
-    for (name, table), shift, color in zip(tables.items(), shifts, COLORS, strict=False):
+    for (name, table), shift, color in zip(tables.items(), shifts, colors, strict=False):
         table, y = table.reindex(labels), np.arange(len(labels)) + shift
         axis.hlines(y, table["lower"], table["upper"], color=color)
         axis.plot(table[centre], y, "o", color=color, label=text(name))

@@ -196,7 +196,7 @@ class Model[F: Fit[Any]](ABC):
         model = cls(**state["arguments"])
         for design, learned in zip(model._designs().values(), state["designs"], strict=True):
             design.adopt(learned)
-        model._notes, model._synthetic = state["notes"], state.get("synthetic", "")
+        model._notes, model._synthetic = state["notes"], state["synthetic"]
         return model
 
 

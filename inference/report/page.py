@@ -122,6 +122,7 @@ def _classical(fit: "Fit[Any]") -> Iterator[Block]:
             [paper[both][["estimate", "se", "lower", "upper"]], ours.loc[paper.index[both]]], axis=1
         )
         table.columns = ["classical", "se", "lower", "upper", "posterior", "sd", "lower", "upper"]
+        table = table[(table["se"] != 0) | (table["sd"] != 0)]  # Fixed in both.
         caption = f"{classical.title}, beside the posterior mean. {PROB:.0%} intervals."
         yield TableBlock(table.dropna(axis=1, how="all"), caption, rows=40)
     if not both.all():

@@ -55,7 +55,7 @@ def posterior_plots(fit: "NewsFit") -> dict[str, Plot]:
 
 
 def effects(result: "ClassicalNews", fit: "NewsFit | None" = None) -> Figure:
-    tables = {"least squares": result.summary().rename(columns={"estimate": "mean"})}
+    tables = {"classical": result.summary().rename(columns={"estimate": "mean"})}
     if fit is not None:
         tables = {"posterior": fit.summary(), **tables}
     news, regimes = result._survey.news, result._regimes
@@ -72,10 +72,7 @@ def effects(result: "ClassicalNews", fit: "NewsFit | None" = None) -> Figure:
         for edge in range(1, len(regimes)):
             axis.axhline(3 * edge - 0.5, color=GREY, linewidth=0.5)
         axis.set(title=text(f"{name} news"), xlabel=_effect_on(result))
-        if fit is None:
-            for artist in (*axis.collections, axis.lines[1]):
-                artist.set_color(ORANGE)
-        else:
+        if fit is not None:
             axis.get_legend().remove()
     return figure if fit is None else plots.legend(figure)
 

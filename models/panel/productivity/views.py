@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 
 from ....inference import plots
-from ....inference.plots import BLUE, GREY, ORANGE, Figure, text
+from ....inference.plots import BLUE, GREY, Figure, text
 from ....inference.report.blocks import heading
 
 
@@ -23,9 +23,7 @@ def effects(tables: Mapping[str, pd.DataFrame], centre: str, title: str, percent
         plots.in_percent(axis.xaxis)
     if len(tables) > 1:
         axis.get_legend().remove()
-        return plots.legend(figure)
-    for artist in (*axis.collections, axis.lines[0]):  # One table alone is the classical one.
-        artist.set_color(ORANGE)
+        plots.legend(figure)
     return figure
 
 

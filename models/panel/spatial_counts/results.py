@@ -124,9 +124,6 @@ class SpatialCountsFit(Fit["SpatialCounts"]):
         shocks = self.run.rng("steps").normal(size=(max(length - gamma.shape[1], 0), len(step)))
         return np.hstack([gamma, gamma[:, -1:] + step[:, None] * shocks.cumsum(axis=0).T])
 
-    def _thinned(self, most: int) -> slice:
-        return slice(None, None, -(-self._draw_count // most))
-
     def _dispersion(self, draws: Any = slice(None)) -> np.ndarray | None:
         if "dispersion" not in self.posterior:
             return None
@@ -143,9 +140,6 @@ class SpatialCountsFit(Fit["SpatialCounts"]):
     def _by_period(self, draws: Any) -> Iterator[np.ndarray]:
         y = self.model._panel.counts.y
         return (self._means(cells, draws) for cells in np.arange(y.size).reshape(y.shape))
-
-    def _by_chain(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(self.posterior.sizes["chain"], -1, *values.shape[1:])
 
     def _pointwise(self) -> dict[str, Pointwise]:
         panel = self.model._panel

@@ -150,7 +150,7 @@ class CIRFit(Fit["AdaptiveCIR"]):
         positions = positions[positions > 0]
         size = 48 * self._draw_count * positions.size
         check_size("draw_bytes", size, "The draws by date", "Give a shorter period")
-        began, *theta = self._by_chain(positions)
+        began, *theta = self._parameters_at(positions)
         variables = {name: (["date"], x) for name, x in zip(_PARAMETERS, theta, strict=True)}
         variables["is_break"] = (["date"], (began == positions - 1) & (began > 0))
         return dataset(variables, {"date": self.model._history.dates[positions]})
@@ -266,7 +266,7 @@ class CIRFit(Fit["AdaptiveCIR"]):
         starts = self._partitions.rows[:, 1].astype(int)
         return np.bincount(starts[starts > 0], minlength=self._partitions.steps) / self._draw_count
 
-    def _by_chain(self, positions: np.ndarray) -> np.ndarray:
+    def _parameters_at(self, positions: np.ndarray) -> np.ndarray:
         shape = (4, self.run.chains, self.run.draws, positions.size)
         return self._partitions.at(positions).reshape(shape)
 
@@ -281,7 +281,7 @@ class CIRFit(Fit["AdaptiveCIR"]):
     def _transition(self, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and sd of the rates after these transitions, in the user's terms."""
         history = self.model._history
-        (_, a, b, sigma), x = self._by_chain(units + 1), history.rates[units]
+        (_, a, b, sigma), x = self._parameters_at(units + 1), history.rates[units]
         return a + (1 + b) * x - history.shift, sigma * np.sqrt(x)
 
     def _pointwise(self) -> dict[str, Pointwise]:

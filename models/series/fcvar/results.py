@@ -98,9 +98,6 @@ class FractionalFit[M: "FractionalModel[Any]"](Fit[M]):
         check_size("draw_bytes", size, f"A horizon of {steps:,}", "Shorten it")
         return steps
 
-    def _thinned(self, most: int) -> slice:
-        return slice(None, None, -(-self._draw_count // most))
-
     @cached_property
     def _theta(self) -> Parameters:
         draws = {str(name): stacked(x) for name, x in self.posterior.items()}
@@ -125,9 +122,6 @@ class FractionalFit[M: "FractionalModel[Any]"](Fit[M]):
         nu = 1e12 if self._nu is None else self._nu[some, None, None]
         below = special.stdtr(nu, errors).mean(axis=0).clip(1e-15, 1 - 1e-15)
         return pd.DataFrame(special.ndtri(below), problem.scored.index, problem.table.columns)
-
-    def _by_chain(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(self.posterior.sizes["chain"], -1, *values.shape[1:])
 
     def _pointwise(self) -> dict[str, Pointwise]:
         problem, nu, n = self.model._problem, self._nu, self.model._problem.form.n

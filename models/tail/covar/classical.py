@@ -178,8 +178,6 @@ class ClassicalCoVaR(Classical):
         table = self.summary(prob=prob).filter(like="beta[", axis=0).rename(lambda name: name[5:-1])
         figure, (axis,) = plots.panels(height=1.2 + 0.24 * len(table))
         plots.forest(axis, {"MACE": table}, "estimate")
-        for mark in (*axis.lines, *axis.collections):
-            mark.set_color(plots.ORANGE)
         axis.axvline(0, color=plots.GREY, linewidth=0.8)
         axis.set_xlabel(f"Loading, with its {prob:.0%} interval")
         return figure

@@ -1,4 +1,4 @@
-"""The rows of the first table in docs/coverage.md: one `rz.coverage` study for each model.
+"""`rz.coverage` studies of the tail, credit and selection models that docs/evidence.md cites.
 
 uv run python benchmarks/zoo_coverage.py [model ...]
 """
@@ -20,11 +20,8 @@ STUDIES = [
         {"firms": 5, "slope_gap": 0.3, "spread": 0.1, "gap_spread": 0.1},
         TWO_CHAINS,
     ),
-    ("CopulaDefaultModel", 60, {"obligors": 100}, TWO_CHAINS),
     ("AdaptiveStepwise", 100, {"n": 4000}, {}),
     ("ModelConfidenceBounds", 100, {"n": 100, "resamples": 200}, {}),
-    ("SVMRating", 40, {"firms": 500, "year_sd": 0, "C": 1000, "r": 3, "landmarks": 50}, {}),
-    ("RareEventClassifier", 40, {"firms": 500, "months": 40, "rate": 0.01}, TWO_CHAINS),
 ]
 
 if __name__ == "__main__":

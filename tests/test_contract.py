@@ -17,6 +17,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import xarray as xr
+from markupsafe import escape
 from matplotlib.figure import Figure
 from support.contract import Contract
 from support.interface import page_name
@@ -141,6 +142,13 @@ def test_saved_fit_opens_whole_in_a_new_process(case, tmp_path):
     assert set(az.from_netcdf(path)["posterior"].data_vars) == set(case.fit.posterior)
 
 
+def test_a_synthetic_example_says_so_also_when_reopened(case):
+    said = case.model._synthetic
+    assert not any("synthetic" in note for note in case.model._notes), "Set _synthetic instead."
+    assert said in repr(case.fit)
+    assert case.cls._restore(case.model._state())._synthetic == said
+
+
 def test_classical_is_labelled_like_the_posterior(case):
     classical = case.model.classical()
     summary = classical.summary()
@@ -175,6 +183,9 @@ def test_awkward_names_survive_the_report_and_saving(case, tmp_path):
     assert not re.search(r"<script|<link|(src|href)=\"(?!data:)", html)
     sections = re.findall(r"<section>(.*?)</section>", html, re.DOTALL)
     assert "<img" in sections[0]
+    assert all(escape(sentence) in sections[0] for sentence in case.cls.about.coverage)
+    pictures = re.findall(r'<img [^>]*src="([^"]*)"', html)
+    assert len(set(pictures)) == len(pictures), "A picture is shown twice."
     assert all(re.search("<p>|<figure", section) for section in sections)
     assert isinstance(fit.plot(), Figure)
 

@@ -40,3 +40,16 @@ def test_shared_options_have_one_default():
         for option in set(defaults) & set(usual):
             several = option == "prob" and defaults[option].startswith("(")
             assert several or defaults[option] in usual[option], f"{name}: {option}"
+
+
+def test_a_table_that_is_a_method_somewhere_is_one_everywhere():
+    members = {tuple(name.split(".")): call for name, call in NOW.items() if name[0].isupper()}
+    methods = {member for (_, member), call in members.items() if call}
+    clashes = {".".join(name) for name, call in members.items() if not call and name[1] in methods}
+    other_meanings = {"Diagnosis.convergence", "Fit.calibration", "Task.test"}
+    other_meanings |= {
+        "DownsideRiskFCVAR.system",
+        "AllocationFit.regime",
+        "AdaptiveLassoRule.regime",
+    }
+    assert clashes <= other_meanings

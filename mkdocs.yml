@@ -23,11 +23,13 @@ nav:
       - clusters.md
       - validating-scores.md
       - coverage.md
+      - evidence.md
       - your-own-model.md
       - saved-fits.md
       - adding-a-model.md
   - Models:
       - models/index.md
+      - gallery.md
   - Reference:
       - reference/index.md
 

@@ -136,7 +136,7 @@ def test_the_posterior_finds_the_price_of_risk():
         draws = stacked(fit.posterior[name])
         assert (np.abs(draws.mean(axis=0) - truth[name]) < 4 * draws.std(axis=0)).all(), name
     positive = (fit.posterior["price_of_risk"] > 0).mean().item()
-    assert fit.hypotheses().loc["long-run price of risk", "p_positive"].item() == positive > 0.5
+    assert fit.hypotheses().loc["long-run price of risk", "prob_positive"].item() == positive > 0.5
     stored = fit.summary("integration")["median"].item()
     assert fit.integration().loc["standardised", "median"] == pytest.approx(stored)
     pair = model.risk_pair().classical().summary().loc["beta[risk, 1]"]

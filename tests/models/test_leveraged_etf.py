@@ -92,7 +92,7 @@ def test_the_best_case_and_a_wipe_out():
     lost = measures.Outcomes.of_paths(np.log1p([[-0.4, 0.1], [0.01, 0.02]]), 0, 3)
     assert (lost.fund_return[0], lost.drag[0]) == (-1, 0)
     found = lost.statistics(0.5)
-    assert (found["p_wipeout"], found["es"], found["smc_mean"]) == (0.5, 1, lost.smc[1])
+    assert (found["prob_wipeout"], found["es"], found["smc_mean"]) == (0.5, 1, lost.smc[1])
 
 
 @given(

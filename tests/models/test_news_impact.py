@@ -168,7 +168,9 @@ def test_tables_agree_with_the_draws(simulated):
     effects, table = fit.effects()["mean"].unstack(), fit.asymmetry()
     np.testing.assert_allclose(table["mean"], effects["up"] + effects["down"])
     up, down = np.moveaxis(stacked(fit.posterior["effect"]), -1, 0)
-    np.testing.assert_allclose(table["p_up_stronger"], (abs(up) > abs(down)).mean(axis=0).ravel())
+    np.testing.assert_allclose(
+        table["prob_up_stronger"], (abs(up) > abs(down)).mean(axis=0).ravel()
+    )
     change = fit.changes().loc[("after 1980-06", "inflation", "asymmetry"), "mean"]
     assert change == pytest.approx(table["mean"].iloc[2] - table["mean"].iloc[0])
 

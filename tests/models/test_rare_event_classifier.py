@@ -156,10 +156,10 @@ def test_watch_list_counts_and_slices(fit, panel):
     watch = fit.watch_list()
     assert (watch["month"] == panel["month"].max()).all()
     assert watch["probability"].is_monotonic_decreasing
-    assert watch["in_top"].sum() == pytest.approx(20)
-    assert watch["in_top"].iloc[0] > 0.95 > 0.01 > watch["in_top"].iloc[-1]
+    assert watch["prob_top"].sum() == pytest.approx(20)
+    assert watch["prob_top"].iloc[0] > 0.95 > 0.01 > watch["prob_top"].iloc[-1]
     alike = fit.model._arguments["data"].iloc[[0] * 30]
-    np.testing.assert_allclose(fit.watch_list(alike)["in_top"], 0.1)
+    np.testing.assert_allclose(fit.watch_list(alike)["prob_top"], 0.1)
     counts = fit.event_counts()
     totals = fit.predict()["probability"].groupby(panel["month"]).sum()
     np.testing.assert_allclose(counts["expected"], totals, rtol=0.04)

@@ -173,12 +173,12 @@ def test_a_window_drops_a_column_that_it_cannot_estimate(plain):
 def test_hot_spots_and_predictions_agree(fit):
     spots, ahead = fit.hot_spots(3, threshold=4), fit.predict()
     assert spots["mean"].is_monotonic_decreasing
-    assert spots["p_top"].sum() == pytest.approx(3)
+    assert spots["prob_top"].sum() == pytest.approx(3)
     assert (ahead["period"] == 7).all()
     np.testing.assert_allclose(spots["mean"].sort_index(), ahead["mean"])
     np.testing.assert_allclose(spots["upper"].sort_index(), ahead["upper"], atol=1)
     exceed = stats.poisson.sf(4, fit.posterior["next_rate"]).mean(axis=(0, 1))
-    np.testing.assert_allclose(spots["p_exceed"].sort_index(), exceed, atol=0.06)
+    np.testing.assert_allclose(spots["prob_exceed"].sort_index(), exceed, atol=0.06)
     assert fit.hot_spots(by="relative_risk")["relative_risk"].is_monotonic_decreasing
     later = fit.predict(pd.DataFrame({"area": 2, "period": [6, 7, 30]}))
     assert (later["mean_upper"] / later["mean_lower"]).is_monotonic_increasing

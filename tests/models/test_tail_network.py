@@ -102,7 +102,7 @@ def test_the_posterior_finds_a_planted_network(planted):
     spread = fit.posterior["gradient"].std(["chain", "draw"]).to_numpy()
     assert (np.abs(found.gradient.to_numpy() - truth["gradient"]) < 3 * spread)[real].all()
     assert {("F1", "F2"), ("F1", "F3"), ("F2", "F1"), ("F3", "F1")} <= set(fit.edges().index)
-    assert fit.ranking("outgoing", top=1)["p_top"].idxmax() == "F1"
+    assert fit.ranking("outgoing", top=1)["prob_top"].idxmax() == "F1"
     assert found.clusters(4)[["F1", "F2", "F3"]].nunique() == 1
     assert "weak evidence" not in [finding.topic for finding in fit.diagnose().findings]
 
@@ -123,7 +123,7 @@ def test_sums_and_ranks_are_taken_within_each_draw(planted):
         np.testing.assert_allclose(draws[name].sum(axis=-1), draws["total"])
     np.testing.assert_allclose(draws["srr"].sum("firm"), draws["sre"].sum("firm"))
     assert (draws["rank"].sel(measure="sre").argmin("firm") == draws["sre"].argmax("firm")).all()
-    assert planted[0].ranking(top=1)["p_top"].sum() == pytest.approx(1)
+    assert planted[0].ranking(top=1)["prob_top"].sum() == pytest.approx(1)
 
 
 def test_gradients_are_finite_differences_of_the_covar(planted):

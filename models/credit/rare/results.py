@@ -57,7 +57,7 @@ class RareEventFit(Fit["RareEventClassifier"]):
     def watch_list(
         self, data: Table | None = None, *, top: float = 0.1, prob: float = PROB
     ) -> pd.DataFrame:
-        """Rows from the riskiest down, with the probability `in_top` of being in the top share.
+        """Rows from the riskiest down, with the probability `prob_top` of being in the top share.
 
         Rows are ranked within their period. By default they are those of the latest date in the
         model's table, or all the training rows if it has no dates.
@@ -67,10 +67,10 @@ class RareEventFit(Fit["RareEventClassifier"]):
         table = rows.table[[name for name in model._keys if name in rows.table]]
         groups, _ = self._groups(rows.table)
         columns = self._forecaster.describe(rows.x, self._periods(rows.table), prob)
-        columns["in_top"] = np.empty(len(groups))
+        columns["prob_top"] = np.empty(len(groups))
         for group in range(groups.max() + 1):
             members = groups == group
-            columns["in_top"][members] = self._forecaster.membership(rows.x[members], top)
+            columns["prob_top"][members] = self._forecaster.membership(rows.x[members], top)
         found = pd.DataFrame({**columns, "extrapolated": rows.extrapolated}, index=rows.index)
         return pd.concat([table, found], axis=1).iloc[np.lexsort((-columns["probability"], groups))]
 
@@ -317,7 +317,7 @@ class RareEventFit(Fit["RareEventClassifier"]):
         yield self._verdict(listed)
         yield self._headline()
         caption = (
-            f"The watch list: the riskiest rows, with {PROB:.0%} intervals. in_top is the "
+            f"The watch list: the riskiest rows, with {PROB:.0%} intervals. prob_top is the "
             "probability of belonging to the riskiest tenth."
         )
         firm = [self.model._firm] if self.model._firm else []  # Identifiers take no commas.

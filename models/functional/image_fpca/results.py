@@ -238,7 +238,7 @@ class ImageFit(MapOutputs, Fit["ImageFPCA"]):
         yield TableBlock(table.groupby("factor").head(3).drop(columns="peak"), caption)
         if self.model._attitudes is not None:
             table = describe(self.posterior[["beta"]])[["mean", "lower", "upper"]]
-            table["P(positive)"] = (stacked(self.posterior["beta"]) > 0).mean(axis=0)
+            table["prob_positive"] = (stacked(self.posterior["beta"]) > 0).mean(axis=0)
             table.index = pd.Index(self.model._chosen() + 1, name="factor")
             caption = (
                 "Probit slopes, for one standard deviation of a factor's log spread over trials. "

@@ -106,7 +106,7 @@ class CorrelationFit(Fit["ImpliedCorrelation"]):
                 "realised": rho.mean(),
                 "cost": trade["cost"],
                 "payoff": payoff.mean(),
-                "p_loss": np.mean(payoff < 0),
+                "prob_loss": np.mean(payoff < 0),
                 "shortfall": -payoff[payoff <= np.quantile(payoff, tail)].mean(),
                 "worst": trade["cost"] - trade["cross"] * (past["payoff"] / past["cross"]).min(),
                 "windows": windows,
@@ -156,10 +156,10 @@ class CorrelationFit(Fit["ImpliedCorrelation"]):
         if "payoff" not in self.posterior:
             return self._surface_table()
         table = self.decision().rename(tenor_name)
-        table["p_loss"] = table["p_loss"].map("{:.0%}".format)
+        table["prob_loss"] = table["prob_loss"].map("{:.0%}".format)
         for name in ("cost", "payoff", "shortfall", "worst", "windows"):
             table[name] = table[name].map("{:,.1f}".format)
-        names = {"strike": "ρ sold", "realised": "ρ expected", "p_loss": "loss chance"}
+        names = {"strike": "ρ sold", "realised": "ρ expected", "prob_loss": "loss chance"}
         return TableBlock(
             table.rename(columns=names),
             f"Selling index variance against the members' on {quote(self.model._days[-1])}. The "
@@ -176,7 +176,7 @@ class CorrelationFit(Fit["ImpliedCorrelation"]):
             f"Selling index variance against the members' is expected to pay at {len(entered)} of "
             f"{len(table)} tenors. At {tenor_name(best.name)}, with the longest record, expect "
             f"{best['payoff']:,.0f} squared volatility points after costs, with a "
-            f"{best['p_loss']:.0%} chance of a loss and a 95% expected shortfall of "
+            f"{best['prob_loss']:.0%} chance of a loss and a 95% expected shortfall of "
             f"{best['shortfall']:,.0f}. A crisis can cost several times that."
         )
 

@@ -42,7 +42,7 @@ def _questions(fit: "LeveragedETFFit") -> Iterator[Finding]:
             remedy = f"Refit with simulations={1000 * int(model._paths * 0.15 / effective + 1)}."
             hopeless = asked and effective < 20
             yield Finding("fail" if hopeless else "caution", "resampling", message, remedy)
-    if (wipeout := float(fit.posterior["p_wipeout"].mean())) > 0.001:
+    if (wipeout := float(fit.posterior["prob_wipeout"].mean())) > 0.001:
         message = f"{wipeout:.1%} of paths lose everything, and have an infinite shortfall."
         yield Finding("caution", "wipe-out", message, "SMC's summaries leave those paths out.")
 

@@ -69,8 +69,8 @@ class Outcomes(NamedTuple):
             "fund_mean": self.fund_return.mean(axis=-1),
             "var": np.quantile(losses, level, axis=-1, method="median_unbiased"),
             "es": losses @ np.clip(tail - np.arange(count), 0, 1) / tail,
-            "p_drag": (self.drag < -_ROUNDING).mean(axis=-1),
-            "p_wipeout": 1 - alive / count,
+            "prob_drag": (self.drag < -_ROUNDING).mean(axis=-1),
+            "prob_wipeout": 1 - alive / count,
         }
 
     def tail_probability(self, observed: float) -> np.ndarray:
@@ -88,7 +88,7 @@ class Outcomes(NamedTuple):
         }
         row |= {"mean": found["fund_mean"]}
         row |= dict(zip(("lower", "median", "upper"), ends, strict=True))
-        row |= {name: found[name] for name in ("var", "es", "p_drag", "p_wipeout")}
+        row |= {name: found[name] for name in ("var", "es", "prob_drag", "prob_wipeout")}
         row |= {"smc_median": np.quantile(self.smc, 0.5, method="lower")}
         return {name: float(value) for name, value in row.items()}
 

@@ -215,7 +215,7 @@ class LeveragedETF(Model[LeveragedETFFit]):
         true = Dynamics(model._record, model._latest, mu, sigma, transition, errors[None])
         found = sampling.answers(model, true, 50 * model._paths, rng)[0]
         found |= sampling.parameters(model, true)
-        unidentified = ("mu", "sigma", "transition", "p_wipeout")
+        unidentified = ("mu", "sigma", "transition", "prob_wipeout")
         return model, {name: x[0] for name, x in found.items() if name not in unidentified}
 
     def history(self, window: int | None = None, *, censor: bool = False) -> pd.DataFrame:

@@ -35,7 +35,7 @@ class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
     """The posterior of a fund's risk. `predict`, `paths` and `assess` ask it new questions."""
 
     _reported = (
-        *("fund_mean", "var", "es", "p_drag", "p_wipeout", "smc_mean", "smc_quantile"),
+        *("fund_mean", "var", "es", "prob_drag", "prob_wipeout", "smc_mean", "smc_quantile"),
         *("tail_probability", "effective_leverage", "annual_cost", "theta"),
         *("volatility", "volatility_latest"),
     )
@@ -139,8 +139,8 @@ class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
             "fund_mean": "Expected return",
             "var": f"Value at risk, {level}",
             "es": f"Expected shortfall, {level}",
-            "p_drag": "Chance that compounding hurts",
-            "p_wipeout": "Chance of a wipe-out",
+            "prob_drag": "Chance that compounding hurts",
+            "prob_wipeout": "Chance of a wipe-out",
             "smc_mean": "Mean shortfall from the best case (SMC)",
             "smc_quantile[0.95]": "SMC passed one time in 20",
             "effective_leverage": "Effective leverage",
@@ -211,7 +211,7 @@ class LeveragedETFFit(Simulator, Fit["LeveragedETF"]):
         )
         table[f"mean of the worst {percent(1 - model._level)}"] = -scenarios["es"]
         table = table.map("{:+z.1%}".format)
-        table["compounding hurts"] = scenarios["p_drag"].map("{:.0%}".format)
+        table["compounding hurts"] = scenarios["prob_drag"].map("{:.0%}".format)
         table["extrapolated"] = scenarios["extrapolated"]
         yield TableBlock(
             table.droplevel("horizon").rename("{:+.0%}".format).rename_axis("index return"),

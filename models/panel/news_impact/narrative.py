@@ -22,7 +22,7 @@ def verdict(fit: "NewsFit") -> str:
     for name, row in table.xs(regime).iterrows():
         digits = max(int(1 - np.floor(np.log10(max(abs(row[["up", "down", "sd"]]))))), 0)
         sides = f"{row['up']:+.{digits}f} up, {row['down']:+.{digits}f} down"
-        chance = row["p_up_stronger"]
+        chance = row["prob_up_stronger"]
         if (sure := max(chance, 1 - chance)) >= (1 + PROB) / 2:
             side = "upward" if chance > 0.5 else "downward"
             odds = "over 99%" if sure > 0.99 else f"{sure:.0%}"

@@ -47,15 +47,15 @@ class NewsFit(Fit["NewsImpact"]):
     def asymmetry(self, *, prob: float = PROB) -> pd.DataFrame:
         """The sum of the up and down effects, which is zero if they mirror each other.
 
-        `p_up_stronger` is the probability that upward news has the larger effect in size, and `z`
-        is the paper's test.
+        `prob_up_stronger` is the probability that upward news has the larger effect in size, and
+        `z` is the paper's test.
         """
         table, gap = _table(self.posterior["asymmetry"], prob), stacked(self.posterior["size_gap"])
         up, down = self.posterior["effect"].mean(SAMPLE_DIMS).to_numpy().reshape(-1, 2).T
         table.insert(0, "down", down)
         table.insert(0, "up", up)
         z = self.model._least_squares().asymmetry()["z"].to_numpy()[: len(table)]
-        return table.assign(p_up_stronger=(gap > 0).mean(axis=0).ravel(), z=z)
+        return table.assign(prob_up_stronger=(gap > 0).mean(axis=0).ravel(), z=z)
 
     def changes(self, *, prob: float = PROB) -> pd.DataFrame:
         """How each effect, and each asymmetry, changed at each break."""
@@ -172,7 +172,7 @@ class NewsFit(Fit["NewsImpact"]):
             f"The effects of hearing up and down news, and their sum with its {PROB:.0%} interval. "
             "The sum is zero if they mirror each other, and z is the classical test of that."
         )
-        table = self.asymmetry().drop(columns=["sd", "p_positive"])
+        table = self.asymmetry().drop(columns=["sd", "prob_positive"])
         return TableBlock(table.rename(columns={"mean": "sum"}), caption)
 
     def _answer(self) -> Iterator[Block]:
@@ -221,5 +221,5 @@ class NewsFit(Fit["NewsImpact"]):
 def _table(draws: xr.DataArray, prob: float) -> pd.DataFrame:
     dims = [dim for dim in draws.dims if dim not in SAMPLE_DIMS]
     table = describe(draws.to_dataset(name="value"), prob).drop(columns="median")
-    table["p_positive"] = (stacked(draws) > 0).mean(axis=0).ravel()
+    table["prob_positive"] = (stacked(draws) > 0).mean(axis=0).ravel()
     return table.set_axis(pd.MultiIndex.from_product([draws.get_index(dim) for dim in dims]))

@@ -138,7 +138,7 @@ class ProductivityFit(Fit["PanelProductivity"]):
             "change": change.mean(axis=0),
             "lower": lower,
             "upper": upper,
-            "gain_probability": (change > 0).mean(axis=0),
+            "prob_gain": (change > 0).mean(axis=0),
             "extrapolated": np.append(beyond.any(), beyond),
         }
         return pd.DataFrame(table, pd.Index([_ALL, *units], dtype=object, name=units.name))

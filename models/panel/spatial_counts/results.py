@@ -61,9 +61,9 @@ class SpatialCountsFit(Fit["SpatialCounts"]):
     ) -> pd.DataFrame:
         """All areas, ranked by next period's expected "count" or "rate", or by "relative_risk".
 
-        `mean`, `lower` and `upper` are of next period's count. `p_top` is the chance that the area
-        is truly among the `top` highest, `p_elevated` that its relative risk is above 1, and
-        `p_exceed` that its count passes `threshold`.
+        `mean`, `lower` and `upper` are of next period's count. `prob_top` is the chance that the
+        area is truly among the `top` highest, `prob_elevated` that its relative risk is above 1,
+        and `prob_exceed` that its count passes `threshold`.
         """
         panel, top = self.model._panel, options.integer("top", top)
         risk, counts = (stacked(self.posterior[name]) for name in ("relative_risk", "next_count"))
@@ -76,10 +76,10 @@ class SpatialCountsFit(Fit["SpatialCounts"]):
         columns = {"mean": rates.mean(axis=0), "lower": lower, "upper": upper}
         columns |= {"last": panel.counts.y[-1].astype(int)}
         columns |= {"rate": scores["rate"].mean(axis=0)} if panel.exposure else {}
-        columns |= {"p_top": (score >= least).mean(axis=0), "relative_risk": risk.mean(axis=0)}
-        columns |= {"p_elevated": (risk > 1).mean(axis=0)}
+        columns |= {"prob_top": (score >= least).mean(axis=0), "relative_risk": risk.mean(axis=0)}
+        columns |= {"prob_elevated": (risk > 1).mean(axis=0)}
         if threshold is not None:
-            columns["p_exceed"] = (counts > options.number("threshold", threshold)).mean(axis=0)
+            columns["prob_exceed"] = (counts > options.number("threshold", threshold)).mean(axis=0)
         return pd.DataFrame(columns, panel.areas).iloc[np.argsort(-score.mean(axis=0))]
 
     def rate_ratios(self, *, prob: float = PROB) -> pd.DataFrame:
@@ -214,8 +214,8 @@ class SpatialCountsFit(Fit["SpatialCounts"]):
     def _headline(self) -> TableBlock:
         caption = (
             f"The highest forecasts of {self.model._panel.response}, with {PROB:.0%} intervals. "
-            f"p_top is the chance of being among the {_TOP} highest. Relative risk is against what "
-            "the covariates give, and p_elevated its chance of being above 1."
+            f"prob_top is the chance of being among the {_TOP} highest. Relative risk is against "
+            "what the covariates give, and prob_elevated its chance of being above 1."
         )
         table = self.hot_spots().head(_TOP).drop(columns="rate", errors="ignore")
         return TableBlock(table, caption)
@@ -315,8 +315,8 @@ class SpatialCountsFit(Fit["SpatialCounts"]):
     def _plot_map(self, top: int = _TOP, threshold: float | None = None) -> plots.Figure:
         panel = self.model._panel
         table = self.hot_spots(top, threshold=threshold).reindex(panel.areas)
-        chance = ("p_top", f"Chance of the top {top}")
-        chance = chance if threshold is None else ("p_exceed", f"Chance of over {threshold:g}")
+        chance = ("prob_top", f"Chance of the top {top}")
+        chance = chance if threshold is None else ("prob_exceed", f"Chance of over {threshold:g}")
         layers = {
             f"Expected {panel.response}": (table["mean"].to_numpy(), "amount"),
             "Relative risk": (table["relative_risk"].to_numpy(), "ratio"),

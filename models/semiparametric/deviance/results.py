@@ -67,7 +67,7 @@ class DevianceFit(SplineFit["PartiallyLinearDeviance"]):
         ends = pd.DataFrame(named, ["from", "to"]).T.rename_axis("pair")
         start, end = (self._curve(self.model._scale.forward(ends[side])) for side in ends)
         table = ends.join(self._effects(end - start, ends.index, prob))
-        return table.assign(positive=np.mean(end > start, axis=0))
+        return table.assign(prob_positive=np.mean(end > start, axis=0))
 
     def curves(self, *, prob: float = PROB, level: float = 0.95) -> pd.DataFrame:
         """The curve with its pointwise interval, a band for all of it at `level`, and its slope."""

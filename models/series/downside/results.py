@@ -127,7 +127,7 @@ class DownsideFit(FractionalFit["DownsideRiskFCVAR"]):
         if not (defined := np.isfinite(b)).any():
             raise NotApplicableError("The two risks do not rise together: see summary('beta').")
         draws = np.outer(table["rho"] * table["theta"], b[defined])
-        found = _spread(draws, table.index, prob).drop(columns="p_positive")
+        found = _spread(draws, table.index, prob).drop(columns="prob_positive")
         return table.assign(b=np.median(b[defined]), **found, defined=defined.mean())
 
     def _headline(self) -> TableBlock:
@@ -140,10 +140,10 @@ class DownsideFit(FractionalFit["DownsideRiskFCVAR"]):
         table = _spread(np.array(list(rows.values())), pd.Index(rows), PROB)
         market, benchmark = (self.model._arguments[role] for role in ("market", "benchmark"))
         return TableBlock(
-            table.drop(columns="p_positive"),
+            table.drop(columns="prob_positive"),
             f"{market} against {benchmark}: posterior medians with {PROB:.0%} intervals. α₃₁ is "
             "the monthly return, in percent, on a unit of the spread: benchmark risk - β̃ × risk. "
-            f"P(α₃₁ > 0) is {table['p_positive'].iloc[0]:.2f}, and P(d < ½), that risk is "
+            f"P(α₃₁ > 0) is {table['prob_positive'].iloc[0]:.2f}, and P(d < ½), that risk is "
             f"stationary, is {np.mean(theta.d < 0.5):.2f}.",
         )
 
@@ -212,4 +212,4 @@ class DownsideFit(FractionalFit["DownsideRiskFCVAR"]):
 def _spread(draws: np.ndarray, index: pd.Index, prob: float) -> pd.DataFrame:
     lower, upper = interval(draws, prob, axis=1)
     columns = {"median": np.median(draws, axis=1), "lower": lower, "upper": upper}
-    return pd.DataFrame(columns | {"p_positive": (draws > 0).mean(axis=1)}, index)
+    return pd.DataFrame(columns | {"prob_positive": (draws > 0).mean(axis=1)}, index)

@@ -52,7 +52,7 @@ class NetworkFit(Fit["TailNetwork"]):
     ) -> pd.DataFrame:
         """Firms by "outgoing", "incoming", "sre" or "srr", with the range of each one's rank.
 
-        The default ranks emitters: by "sre" if there is a `market_cap`. `p_top` is the chance of
+        The default ranks emitters: by "sre" if there is a `market_cap`. `prob_top` is the chance of
         being among the first `top`. Firms that tie, as at zero, share their worst rank.
         """
         if measure is None:
@@ -72,7 +72,7 @@ class NetworkFit(Fit["TailNetwork"]):
             rank=np.quantile(ranks, 0.5, axis=0, method="higher").astype(int),
             rank_lower=np.floor(best).astype(int),
             rank_upper=np.ceil(worst).astype(int),
-            p_top=(ranks <= options.integer("top", top)).mean(axis=0),
+            prob_top=(ranks <= options.integer("top", top)).mean(axis=0),
         )
         return table.rename_axis("firm").sort_values("mean", ascending=False, kind="stable")
 
@@ -84,7 +84,7 @@ class NetworkFit(Fit["TailNetwork"]):
         draws = stacked(self.posterior["gradient"])[:, j, i].astype(float)
         lower, upper = interval(draws, prob).reshape(2, -1)
         table = table[["probability", "gradient"]].assign(
-            lower=lower, upper=upper, p_positive=(draws > 0).mean(axis=0)
+            lower=lower, upper=upper, prob_positive=(draws > 0).mean(axis=0)
         )
         return table.sort_values("probability", ascending=False, kind="stable")
 
@@ -201,8 +201,8 @@ class NetworkFit(Fit["TailNetwork"]):
         measure = "the index SRE" if "sre" in self.posterior else "outgoing connectedness"
         caption = (
             f"Total connectedness for {quote(window.target)} is {total.mean():.3g} ({low:.3g} to "
-            f"{high:.3g}). The leading emitters by {measure}, with {PROB:.0%} intervals; p_top is "
-            f"the chance of being in the top {top}."
+            f"{high:.3g}). The leading emitters by {measure}, with {PROB:.0%} intervals; prob_top "
+            f"is the chance of being in the top {top}."
         )
         return TableBlock(self.ranking(top=top).head(10), caption)
 

@@ -53,5 +53,6 @@ def _entry(value, heading=""):
     if inspect.isclass(value):  # What all models or fits share stands once, on the first page.
         common = {rz.Model, rz.Fit} - {value}
         shown = [name for name, (_, base) in members(value).items() if base not in common]
+        shown = [name for name in shown if name != "about" or value is rz.Model]
     options = {"heading": heading, "toc_label": heading, "members": shown}
     return f"::: {value.__module__}.{value.__qualname__}\n    options: {options}"

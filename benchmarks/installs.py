@@ -13,6 +13,7 @@ from itertools import product
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1].resolve()
+UV = os.environ.get("UV", "uv")  # Set by `uv run`, and valid outside the checkout.
 USE = """
 import importlib.util, sys, time
 
@@ -44,10 +45,10 @@ def check(python, source, folder):
     package = f"git+{ROOT.as_uri()}"
     if source == "wheel":
         run("git", "clone", "--quiet", ROOT, "clone")
-        run("uv", "build", "--quiet", "clone", "--out-dir", "dist")
+        run(UV, "build", "--quiet", "clone", "--out-dir", "dist")
         (package,) = Path(folder, "dist").glob("*.whl")
-    run("uv", "venv", "--quiet", "--python", python, "venv")
-    run("uv", "pip", "install", "--quiet", "--compile-bytecode", "--python", "venv", package)
+    run(UV, "venv", "--quiet", "--python", python, "venv")
+    run(UV, "pip", "install", "--quiet", "--compile-bytecode", "--python", "venv", package)
     print(f"Python {python}, {source}: ", end="", flush=True)
     run("venv/bin/python", "-c", USE)
 
